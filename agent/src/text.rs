@@ -1,0 +1,109 @@
+//! Reads the text files that people write, in whatever encoding their editor chose.
+
+use std::{fs::File, io::Read, path::Path};
+
+use anyhow::{Context, Result, anyhow, bail};
+
+/// Reads `path`, which may be at most `limit` bytes long, with `\n` for every line ending.
+pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
+    decode(&read_bytes(path, limit)?).map_err(|error| anyhow!("{}:{error}", path.display()))
+}
+
+/// Reads at most `limit` bytes from `path`, and refuses a longer file.
+pub(crate) fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    if bytes.len() as u64 > limit {
+        bail!("{} is larger than the limit of {} KiB for this kind of file", path.display(), limit / 1024);
+    }
+    Ok(bytes)
+}
+
+/// Decodes UTF-8 or UTF-16. An error starts with the number of the line at fault.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String> {
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("1: the file is UTF-32; save it as UTF-8"),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => match str::from_utf8(bytes) {
+            Ok(text) => text.to_owned(),
+            Err(error) => {
+                let (good, bad) = bytes.split_at(error.valid_up_to());
+                let line = 1 + good.iter().filter(|&&byte| byte == b'\n').count();
+                bail!(
+                    "{line}: byte {:#04x} is not UTF-8 (a legacy code page?); save the file as UTF-8",
+                    bad[0]
+                );
+            }
+        },
+    };
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let (pairs, rest) = bytes.as_chunks();
+    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+    text.ok().filter(|_| rest.is_empty()).context("1: the file is damaged UTF-16; save it as UTF-8")
+}
+
+/// The number of the line that holds byte `offset` of `text`.
+pub(crate) fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// The candidate that `word` is most likely a misspelling of.
+pub(crate) fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    let scored = candidates.into_iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
+
+/// Parses `text`, the content of the TOML file `path`. An error gives file, line, cause and remedy.
+pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
+    toml::from_str(text).map_err(|error| {
+        let line = error.span().map_or(1, |span| line_of(text, span.start));
+        anyhow!("{}:{line}: {}", path.display(), reword(error.message().trim_end()))
+    })
+}
+
+/// Turns serde's list of the expected names into a suggestion.
+fn reword(message: &str) -> String {
+    let Some(rest) = message.strip_prefix("unknown field ") else {
+        return message.replace("missing field", "missing key").replace('\n', "; ");
+    };
+    let mut names = rest.split('`').skip(1).step_by(2);
+    let unknown = names.next().unwrap_or_default();
+    let known: Vec<&str> = names.collect();
+    match closest(unknown, known.iter().copied()) {
+        Some(likely) => format!("unknown key `{}`; did you mean `{likely}`?", unknown.escape_debug()),
+        None => format!("unknown key `{}`; the keys here are {}", unknown.escape_debug(), known.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn common_encodings_give_the_same_text() {
+        let units = || "\u{feff}é = 1\r\n".encode_utf16();
+        let little: Vec<u8> = units().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = units().flat_map(u16::to_be_bytes).collect();
+        for bytes in [&little[..], &big[..], "\u{feff}é = 1\r".as_bytes()] {
+            assert_eq!(decode(bytes).unwrap(), "é = 1\n");
+        }
+        assert_eq!(decode(b"a\0=\0").unwrap(), "a=");
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_named_with_its_line() {
+        let error = decode(b"a = 1\n# caf\xe9\n").unwrap_err().to_string();
+        assert!(error.starts_with("2: byte 0xe9 is not UTF-8"), "{error}");
+    }
+}
