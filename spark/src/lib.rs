@@ -1,1 +1,20 @@
-//! Neighbour discovery.
+//! Spark finds Weft's neighbours. [`Spark`] is the protocol, free of sockets and clocks: it takes
+//! [`Command`]s and packets and yields [`Event`]s and [`Transmit`]s. [`Service`] runs it on a thread of its
+//! own, so that heartbeats leave on time whatever else the agent does.
+
+mod auth;
+mod discovery;
+mod interface;
+mod neighbor;
+mod service;
+mod socket;
+mod spark;
+mod types;
+
+pub use auth::{Keys, Rejection};
+pub use service::Service;
+pub use spark::Spark;
+pub use types::{
+    AreaRule, Command, Config, Counters, Event, InterfaceView, Neighbor, NeighborId, NeighborView, Peer,
+    State, Timers, Transmit, View,
+};

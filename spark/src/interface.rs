@@ -1,0 +1,264 @@
+//! One link: its neighbours, and when to speak on it.
+
+use std::{
+    collections::{BTreeMap, VecDeque, btree_map},
+    net::Ipv6Addr,
+    time::{Duration, Instant},
+};
+
+use prost::Message;
+use tracing::warn;
+use weft_proto::{
+    NodeName,
+    wire::spark::{Heartbeat, Hello, Packet, packet::Body},
+};
+
+use crate::{
+    Config, Counters, Event, NeighborId, Rejection, State, Transmit,
+    auth::Nonces,
+    neighbor::{Entry, Input},
+};
+
+const MAX_NEIGHBORS: usize = 256;
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+/// Hellos that packets provoke leave at this spacing, after a burst, so replays cannot make us flood.
+const REPLY_SPACING: Duration = Duration::from_millis(10);
+const REPLY_BURST: u32 = 8;
+const LOG_SPACING: Duration = Duration::from_secs(10);
+
+/// This node's side of every conversation.
+pub(crate) struct Local {
+    pub(crate) config: Config,
+    pub(crate) incarnation: u64,
+    pub(crate) nonces: Nonces,
+    pub(crate) started: Instant,
+    pub(crate) initialized: bool,
+    pub(crate) measure_rtt: bool,
+    pub(crate) counters: Counters,
+    pub(crate) events: VecDeque<Event>,
+    pub(crate) transmits: VecDeque<Transmit>,
+}
+
+impl Local {
+    /// Our clock on the wire. It is never 0, which stands for no reading.
+    pub(crate) fn micros(&self, now: Instant) -> u64 {
+        (now - self.started).as_micros() as u64 + 1
+    }
+
+    /// Heartbeats of all links fall on the same ticks, so that an idle node wakes once for them.
+    fn next_tick(&self, now: Instant) -> Instant {
+        let period = self.config.timers.heartbeat.as_nanos().max(1);
+        now + Duration::from_nanos((period - (now - self.started).as_nanos() % period) as u64)
+    }
+}
+
+/// Retransmission at growing intervals.
+#[derive(Clone, Copy)]
+pub(crate) struct Backoff {
+    pub(crate) due: Instant,
+    interval: Duration,
+}
+
+impl Backoff {
+    pub(crate) fn starting(now: Instant) -> Self {
+        Self { due: now, interval: FIRST_RETRY }
+    }
+
+    /// Whether it is time to send. If so, the next time is set, at most `longest` away.
+    pub(crate) fn fire(&mut self, longest: Duration, now: Instant) -> bool {
+        let due = self.due <= now;
+        if due {
+            self.due = now + self.interval.min(longest);
+            self.interval = (self.interval * 3).min(longest * 3);
+        }
+        due
+    }
+}
+
+pub(crate) struct Interface {
+    pub(crate) ifindex: u32,
+    pub(crate) name: String,
+    pub(crate) address: Option<Ipv6Addr>,
+    pub(crate) neighbors: BTreeMap<(NodeName, u32), Entry>,
+    pub(crate) rejected: Option<(Ipv6Addr, Rejection, Instant)>,
+    /// When a neighbour last appeared.
+    pub(crate) last_arrival: Instant,
+    hello: Backoff,
+    /// The time at which the budget for provoked hellos is whole again.
+    budget_full_at: Instant,
+    reply_at: Option<Instant>,
+    logged: Option<Instant>,
+}
+
+impl Interface {
+    pub(crate) fn new(ifindex: u32, now: Instant) -> Self {
+        Self {
+            ifindex,
+            name: String::new(),
+            address: None,
+            neighbors: BTreeMap::new(),
+            rejected: None,
+            last_arrival: now,
+            hello: Backoff::starting(now),
+            budget_full_at: now,
+            reply_at: None,
+            logged: None,
+        }
+    }
+
+    /// Sends a hello now and repeats it soon, because there is news.
+    pub(crate) fn announce(&mut self, now: Instant) {
+        self.hello = Backoff::starting(now);
+    }
+
+    pub(crate) fn entry(
+        &mut self,
+        (node, remote_ifindex): (NodeName, u32),
+        address: Ipv6Addr,
+        local: &Local,
+        now: Instant,
+    ) -> Result<&mut Entry, Rejection> {
+        let full = self.neighbors.len() >= MAX_NEIGHBORS;
+        match self.neighbors.entry((node.clone(), remote_ifindex)) {
+            btree_map::Entry::Occupied(known) => Ok(known.into_mut()),
+            btree_map::Entry::Vacant(_) if full => Err(Rejection::SegmentFull),
+            btree_map::Entry::Vacant(place) => {
+                self.last_arrival = now;
+                let area = (local.config.area_rule)(&self.name, &node);
+                let id = NeighborId { node, ifindex: self.ifindex, remote_ifindex };
+                Ok(place.insert(Entry::new(id, address, area, local, now)))
+            }
+        }
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        source: Ipv6Addr,
+        sealed: &[u8],
+        local: &mut Local,
+        now: Instant,
+    ) -> Result<(), Rejection> {
+        let packet = local.config.keys.open(source, sealed)?;
+        let node: NodeName = packet.node.parse().map_err(|_| Rejection::Malformed)?;
+        if node == local.config.node {
+            // Two of our own interfaces may share a segment.
+            return if packet.incarnation == local.incarnation { Ok(()) } else { Err(Rejection::OwnName) };
+        }
+        let key = (node, packet.ifindex);
+        let farewell = matches!(packet.body, Some(Body::Hello(hello)) if hello.leaving || hello.restarting);
+        if farewell && !self.neighbors.contains_key(&key) {
+            return Ok(());
+        }
+        let entry = self.entry(key, source, local, now)?;
+        let outcome = entry.receive(&packet, source, local, now)?;
+        if let Some(rtt) = outcome.rtt.filter(|_| local.measure_rtt && entry.state.is_adjacent()) {
+            local.events.push_back(Event::Rtt(entry.id.clone(), rtt));
+        }
+        if outcome.wants_hello && self.reply_at.is_none() {
+            let wait = self
+                .budget_full_at
+                .saturating_duration_since(now)
+                .saturating_sub(REPLY_SPACING * REPLY_BURST);
+            self.reply_at = Some(now + wait);
+            self.budget_full_at = self.budget_full_at.max(now) + REPLY_SPACING;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn reject(&mut self, source: Ipv6Addr, cause: Rejection, local: &mut Local, now: Instant) {
+        let count = local.counters.dropped.entry(cause).or_default();
+        *count += 1;
+        // A link that reorders packets produces replays, which explain no missing neighbour.
+        if cause != Rejection::Replayed {
+            self.rejected = Some((source, cause, now));
+        }
+        if self.logged.is_none_or(|at| now >= at + LOG_SPACING) {
+            self.logged = Some(now);
+            warn!(interface = self.name, %source, total = *count, "Spark packet dropped: {cause}");
+        }
+    }
+
+    /// Gives every neighbour `input`.
+    pub(crate) fn step_all(&mut self, input: Input, now: Instant) {
+        self.neighbors.values_mut().for_each(|entry| entry.step(input, now));
+    }
+
+    /// Reports the neighbours that changed, and forgets those that are gone.
+    pub(crate) fn report(&mut self, local: &mut Local, now: Instant) {
+        let mut lost = false;
+        self.neighbors.retain(|_, entry| {
+            let summary = entry.summary();
+            if entry.reported.as_ref() != Some(&summary) {
+                if entry.reported.as_ref().is_some_and(|was| was.state.is_adjacent())
+                    && !entry.state.is_adjacent()
+                {
+                    local.counters.adjacencies_lost += 1;
+                    lost = true;
+                }
+                local.events.push_back(Event::Neighbor(summary.clone()));
+                entry.reported = Some(summary);
+            }
+            entry.state != State::Idle
+        });
+        if lost {
+            // If the neighbour still hears us, this tells it that the link is one-way.
+            self.announce(now);
+        }
+    }
+
+    /// Sends whatever is due.
+    pub(crate) fn speak(&mut self, local: &mut Local, now: Instant) {
+        let handshakes: Vec<_> =
+            self.neighbors.values_mut().filter_map(|e| e.poll_handshake(local, now)).collect();
+        // A handshake lists our neighbours as a hello does.
+        let spoken = !handshakes.is_empty();
+        handshakes.into_iter().for_each(|handshake| self.send(Body::Handshake(handshake), local, now));
+
+        let heartbeat = local.config.timers.heartbeat;
+        let steady = self.hello.interval >= heartbeat;
+        let periodic = self.hello.fire(heartbeat, now);
+        if periodic && steady {
+            self.hello.due = local.next_tick(now);
+        }
+        let provoked = self.reply_at.take_if(|at| *at <= now).is_some();
+        let settled = !self.neighbors.is_empty() && self.neighbors.values().all(Entry::is_settled);
+        if provoked && !settled {
+            // The next step of the exchange may be lost, and should not wait for a heartbeat.
+            self.hello = Backoff { due: self.hello.due.min(now + FIRST_RETRY), interval: FIRST_RETRY * 3 };
+        }
+        if spoken || !(periodic || provoked) {
+            return;
+        }
+        let body = match steady && settled && !provoked {
+            true => Body::Heartbeat(Heartbeat {}),
+            false => Body::Hello(Hello { solicit: !provoked, ..Hello::default() }),
+        };
+        self.send(body, local, now);
+    }
+
+    pub(crate) fn send(&self, body: Body, local: &mut Local, now: Instant) {
+        let Some(source) = self.address else { return };
+        local.counters.sent += 1;
+        let packet = Packet {
+            node: local.config.node.to_string(),
+            incarnation: local.incarnation,
+            counter: local.counters.sent,
+            ifindex: self.ifindex,
+            forwarding: local.config.forwarding || local.initialized,
+            initialized: local.initialized,
+            heard: self.neighbors.values().map(|entry| entry.heard(now)).collect(),
+            sent_us: local.micros(now),
+            body: Some(body),
+        };
+        let packet = local.config.keys.seal(source, &packet.encode_to_vec());
+        local.transmits.push_back(Transmit { ifindex: self.ifindex, source, packet });
+    }
+
+    pub(crate) fn deadline(&self) -> Instant {
+        self.neighbors
+            .values()
+            .filter_map(Entry::deadline)
+            .chain(self.reply_at)
+            .fold(self.hello.due, Instant::min)
+    }
+}

@@ -1,0 +1,86 @@
+//! The UDP socket of one link. Each link has its own, so a flood on one cannot crowd out another's heartbeats.
+
+use std::{
+    io::{self, IoSlice, IoSliceMut},
+    net::{Ipv6Addr, SocketAddrV6},
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
+};
+
+use nix::{
+    libc,
+    sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn6, recvmsg, sendmsg},
+};
+use socket2::{Domain, Socket, Type};
+
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+const DSCP_CS6: u32 = 48 << 2;
+
+pub(crate) struct LinkSocket {
+    socket: Socket,
+    group: SocketAddrV6,
+}
+
+pub(crate) struct Received {
+    pub(crate) source: Ipv6Addr,
+    pub(crate) hop_limit: u8,
+    pub(crate) length: usize,
+}
+
+fn bound(address: SocketAddrV6) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
+    socket.set_only_v6(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// Fails if anything in this network namespace uses `port`.
+pub(crate) fn probe(port: u16) -> io::Result<()> {
+    bound(SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0)).map(drop)
+}
+
+impl LinkSocket {
+    pub(crate) fn open(ifindex: u32, port: u16) -> io::Result<Self> {
+        // Binding to a scoped address ties the socket to the link, and needs no capability.
+        let group = SocketAddrV6::new(ALL_NODES, port, 0, ifindex);
+        let socket = bound(group)?;
+        socket.set_multicast_hops_v6(u8::MAX.into())?;
+        socket.set_multicast_loop_v6(false)?;
+        socket.set_recv_hoplimit_v6(true)?;
+        socket.set_tclass_v6(DSCP_CS6)?;
+        Ok(Self { socket, group })
+    }
+
+    pub(crate) fn send(&self, source: Ipv6Addr, packet: &[u8]) -> io::Result<()> {
+        let from = libc::in6_pktinfo {
+            ipi6_addr: libc::in6_addr { s6_addr: source.octets() },
+            ipi6_ifindex: self.group.scope_id(),
+        };
+        let control = [ControlMessage::Ipv6PacketInfo(&from)];
+        let to = SockaddrIn6::from(self.group);
+        sendmsg(self.socket.as_raw_fd(), &[IoSlice::new(packet)], &control, MsgFlags::empty(), Some(&to))?;
+        Ok(())
+    }
+
+    pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
+        let mut control = nix::cmsg_space!(libc::c_int);
+        let mut slices = [IoSliceMut::new(buffer)];
+        let message = recvmsg::<SockaddrIn6>(
+            self.socket.as_raw_fd(),
+            &mut slices,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
+        let hop_limit = message.cmsgs()?.find_map(|control| match control {
+            ControlMessageOwned::Ipv6HopLimit(limit) => u8::try_from(limit).ok(),
+            _ => None,
+        });
+        let source = message.address.map_or(Ipv6Addr::UNSPECIFIED, |address| address.ip());
+        Ok(Received { source, hop_limit: hop_limit.unwrap_or(0), length: message.bytes })
+    }
+}
+
+impl AsFd for LinkSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
