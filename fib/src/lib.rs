@@ -1,1 +1,39 @@
-//! The scheduler and the kernel FIB.
+//! Weft's kernel FIB. [`Fib`] keeps a [`Kernel`] equal to the routes that it is given in each
+//! [`RibUpdate`] and in its [`Statics`], and repairs whatever others break. It reads no clock and does
+//! all its I/O through that trait. [`FibService`] runs it on a thread against [`Netlink`], and
+//! [`LinkWatcher`] tells the agent about interfaces.
+//!
+//! The work is done by the generic [`scheduler`], to which each kind of kernel object is one
+//! descriptor. With the `sim` feature, `ModelKernel` stands in for Linux.
+
+mod config;
+mod descriptors;
+mod error;
+mod fib;
+#[cfg(feature = "sim")]
+pub mod kernel;
+#[cfg(not(feature = "sim"))]
+mod kernel;
+mod mailbox;
+mod rib;
+pub mod scheduler;
+mod service;
+mod statics;
+mod watcher;
+
+pub use config::FibConfig;
+pub use error::FibError;
+pub use fib::{
+    Conflict, Failure, Fib, FibStatus, Fight, MplsStatus, NexthopMode, Removed, Resync, ResyncOptions,
+    RouteState, Writes,
+};
+#[cfg(any(test, feature = "sim"))]
+pub use kernel::ModelKernel;
+pub use kernel::{Kernel, Netlink};
+pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Target};
+pub use scheduler::{
+    ApplyMode, Counts, Difference, Dump, GraphSnapshot, Timeline, TxnFilter, TxnRecord, View,
+};
+pub use service::FibService;
+pub use statics::{InterfaceAddress, StaticAddress, StaticError, StaticRoute, Statics};
+pub use watcher::{LinkEvent, LinkWatcher};

@@ -1,0 +1,83 @@
+//! Nexthop objects that name one neighbour.
+
+use std::io;
+
+use weft_proto::Set;
+
+use super::{Effects, Ids, Key, Linux, ObjectId, Op, South, Value, mismatch, verb};
+use crate::{
+    kernel::{Nexthop, NexthopKind, Request},
+    scheduler::{Descriptor, Effect, Found},
+};
+
+pub(super) struct Nexthops;
+
+impl Descriptor<Linux> for Nexthops {
+    fn name(&self) -> &'static str {
+        "nexthop"
+    }
+
+    fn dependencies(&self, value: &Value) -> Vec<Key> {
+        let Value::Nexthop { ifindex } = value else { return Vec::new() };
+        vec![Key::Carrier(*ifindex)]
+    }
+
+    fn apply(&self, south: &mut South, ids: &Ids, operations: &[Op<'_>]) -> Effects {
+        write_objects(south, ids, operations, |operation| match *operation.key {
+            Key::Nexthop(ifindex, gateway) => Some(NexthopKind::Gateway(ifindex, gateway)),
+            _ => None,
+        })
+    }
+
+    fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
+        for (id, key) in claims(&south.read_nexthops()?, ids) {
+            if let Key::Nexthop(ifindex, _) = key {
+                found(key, Value::Nexthop { ifindex }, Some(ObjectId(id)));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The id and key of each object that stands for a neighbour. Of several for the same one, that
+/// which is already in use keeps the key.
+pub(super) fn claims(objects: &[Nexthop], ids: &Ids) -> Vec<(u32, Key)> {
+    let keyed = objects.iter().filter_map(|object| match object.kind {
+        NexthopKind::Gateway(ifindex, gateway) => Some((object.id, Key::Nexthop(ifindex, gateway))),
+        _ => None,
+    });
+    let (mut claims, mut taken): (Vec<_>, _) = (keyed.collect(), Set::default());
+    claims.sort_by_key(|(id, key)| ids.get(key) != Some(&ObjectId(*id)));
+    claims.retain(|(_, key)| taken.insert(key.clone()));
+    claims
+}
+
+/// Writes nexthops or groups, with a fresh id for each that is created.
+pub(super) fn write_objects(
+    south: &mut South,
+    ids: &Ids,
+    operations: &[Op<'_>],
+    kind: impl Fn(&Op<'_>) -> Option<NexthopKind>,
+) -> Effects {
+    let mut chosen: Vec<_> = (operations.iter())
+        .map(|operation| match operation.previous {
+            None => Some(south.allocate_id()),
+            Some(_) => ids.get(operation.key).map(|id| id.0),
+        })
+        .collect();
+    let mut effects = south.send(operations, |known, at, operation| {
+        let kind = if operation.value.is_some() { kind(operation) } else { Some(NexthopKind::Other) };
+        let (id, kind) = chosen[at].zip(kind).ok_or_else(mismatch)?;
+        Ok(Request::Nexthop(verb(operation), Nexthop { id, protocol: known.config.protocol, kind }))
+    });
+    effects.iter().for_each(|&(at, _)| chosen[at] = None);
+    for (at, id) in chosen.into_iter().enumerate().filter_map(|(at, id)| Some((at, id?))) {
+        if operations[at].value.is_none() {
+            south.owners.remove(&id);
+        } else {
+            south.owners.insert(id, south.config.protocol);
+            effects.push((at, Effect::Assigned(ObjectId(id))));
+        }
+    }
+    effects
+}

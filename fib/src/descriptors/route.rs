@@ -1,0 +1,200 @@
+//! IP routes: computed ones, static ones, and those left by a run with other settings.
+
+use std::{collections::BTreeMap, io, net::IpAddr, sync::Arc};
+
+use weft_proto::Map;
+
+use super::{Effects, Ids, Key, Known, Linux, NextHops, Op, Path, South, Value, blocked_by, mismatch, verb};
+use crate::{
+    FibConfig, GroupKey, NextHop,
+    kernel::{Hop, Interface, Request, Route, Verb, Via},
+    scheduler::{Descriptor, Effect, Found},
+};
+
+pub(super) struct Routes;
+
+impl Descriptor<Linux> for Routes {
+    fn name(&self) -> &'static str {
+        "route"
+    }
+
+    fn dependencies(&self, value: &Value) -> Vec<Key> {
+        match value {
+            Value::Route { path: Path::Group(group), .. } => vec![Key::Group(*group)],
+            Value::Route { path: Path::Inline(_, hops), .. } => {
+                hops.iter().map(|it| Key::Carrier(it.ifindex)).collect()
+            }
+            Value::Static { interface, through, .. } => {
+                let name = interface.clone().or_else(|| Some(through.as_ref()?.interface.as_str().into()));
+                name.map(Key::Up).into_iter().chain(through.clone().map(Key::Address)).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn equivalent(&self, desired: &Value, actual: &Value) -> bool {
+        match (desired, actual) {
+            (
+                Value::Route { source, path: Path::Inline(_, hops), .. },
+                Value::Route { source: actual_source, path: Path::Inline(_, actual_hops), .. },
+            ) => source == actual_source && hops == actual_hops,
+            // The kernel fills in the interface of a route that names only its gateway.
+            (
+                Value::Static { via, interface, .. },
+                Value::Static { via: actual_via, interface: actual_interface, .. },
+            ) => via == actual_via && (interface.is_none() || interface == actual_interface),
+            _ => false,
+        }
+    }
+
+    fn apply(&self, south: &mut South, ids: &Ids, operations: &[Op<'_>]) -> Effects {
+        let statics = operations.iter().any(|operation| matches!(operation.key, Key::Static(_)));
+        let interfaces = south.interfaces.values().filter(|_| statics);
+        let indices: Map<Arc<str>, u32> = interfaces.map(|it| (it.name.clone(), it.index)).collect();
+        let mut yielded = BTreeMap::new();
+        let mut effects = south.send(operations, |known, at, operation| {
+            let route = |value| build(known, ids, &indices, operation.key, value).ok_or_else(mismatch);
+            let rival = known.foreign.get(operation.key).copied();
+            match (operation.previous, operation.value, rival) {
+                (_, Some(value), None) => Ok(Request::Route(verb(operation), route(value)?)),
+                (None, _, rival) => Err(rival.map_or_else(mismatch, blocked_by)),
+                // A replace takes the first route with this prefix and metric, whoever owns it. So beside
+                // a rival, ours can only be deleted.
+                (Some(previous), value, _) => {
+                    yielded.extend(value.and(rival).map(|protocol| (at, protocol)));
+                    let mut route = route(previous)?;
+                    // IPv6 merges a rival into our multipath route, and deletes all hops unless told which.
+                    if !(rival.is_some() && route.prefix.is_ipv6() && matches!(route.via, Via::Hops(_))) {
+                        route.via = Via::Other;
+                    }
+                    Ok(Request::Route(Verb::Delete, Route { source: None, ..route }))
+                }
+            }
+        });
+        effects.retain(|(at, _)| !yielded.contains_key(at));
+        effects.extend(yielded.into_iter().map(|(at, protocol)| (at, Effect::Lost(blocked_by(protocol)))));
+        effects
+    }
+
+    fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
+        let (groups, mut foreign, mut elsewhere) = (groups_by_id(ids), BTreeMap::new(), 0);
+        let (config, owners, interfaces) = (&south.config, &south.owners, &south.interfaces);
+        south.kernel.routes(south.patient, &mut |route| match classify(
+            route, config, owners, interfaces, &groups,
+        ) {
+            Claim::Ours(key, value) => found(key, value, None),
+            Claim::Rival(key) => drop(foreign.insert(key, route.protocol)),
+            Claim::Unrelated => elsewhere += usize::from(route.protocol == config.protocol),
+        })?;
+        south.foreign.retain(|key, _| matches!(key, Key::Label(_)));
+        south.foreign.append(&mut foreign);
+        south.elsewhere = elsewhere;
+        Ok(())
+    }
+}
+
+fn build(
+    known: &Known<'_>,
+    ids: &Ids,
+    indices: &Map<Arc<str>, u32>,
+    key: &Key,
+    value: &Value,
+) -> Option<Route> {
+    let config = known.config;
+    let (prefix, table, metric) = match (key, value) {
+        (Key::Route(prefix), _) => (*prefix, config.table, config.metric),
+        (Key::Static(prefix), _) => (*prefix, config.table, config.static_metric()),
+        (Key::Leftover(prefix), Value::Leftover { table, metric }) => (*prefix, *table, *metric),
+        _ => return None,
+    };
+    let inline = |hop: &NextHop| Hop {
+        ifindex: hop.ifindex,
+        gateway: Some(hop.gateway.into()),
+        weight: hop.weight.into(),
+    };
+    let via = match value {
+        Value::Route { path: Path::Group(group), .. } => {
+            Via::Object(ids.get(&Key::Group(*group)).map_or(0, |id| id.0))
+        }
+        Value::Route { path: Path::Inline(_, hops), .. } => Via::Hops(hops.iter().map(inline).collect()),
+        Value::Route { path: Path::Discard, .. } | Value::Blackhole => Via::Blackhole,
+        Value::Static { via, interface, .. } => {
+            let ifindex = interface.as_ref().and_then(|name| indices.get(name)).copied().unwrap_or(0);
+            Via::Hops([Hop { ifindex, gateway: *via, weight: 1 }].into_iter().collect())
+        }
+        _ => Via::Other,
+    };
+    let source = if let Value::Route { source, .. } = value { *source } else { None };
+    Some(Route { prefix, table, metric, protocol: config.protocol, source, via })
+}
+
+/// What a kernel route is to us.
+pub(crate) enum Claim {
+    Ours(Key, Value),
+    /// Another program's, in the place of this key.
+    Rival(Key),
+    Unrelated,
+}
+
+pub(crate) fn groups_by_id(ids: &Ids) -> Map<u32, GroupKey> {
+    ids.iter()
+        .filter_map(|(key, id)| if let Key::Group(group) = key { Some((id.0, *group)) } else { None })
+        .collect()
+}
+
+pub(crate) fn classify(
+    route: &Route,
+    config: &FibConfig,
+    owners: &BTreeMap<u32, u8>,
+    interfaces: &BTreeMap<u32, Interface>,
+    groups: &Map<u32, GroupKey>,
+) -> Claim {
+    let (ours, our_table) = (route.protocol == config.protocol, route.table == config.table);
+    let computed = our_table && route.metric == config.metric;
+    let fixed = our_table && route.metric == config.static_metric();
+    let object = if let Via::Object(id) = route.via { Some(id) } else { None };
+    // In another table, only the use of one of our groups shows that a route was ours.
+    let left_over = || our_table || object.is_some_and(|id| owners.get(&id) == Some(&config.protocol));
+    match ours {
+        false if computed => Claim::Rival(Key::Route(route.prefix)),
+        false if fixed => Claim::Rival(Key::Static(route.prefix)),
+        true if computed => {
+            Claim::Ours(Key::Route(route.prefix), computed_value(route, groups).unwrap_or(Value::Unknown))
+        }
+        true if fixed && object.is_none() => {
+            Claim::Ours(Key::Static(route.prefix), static_value(route, interfaces).unwrap_or(Value::Unknown))
+        }
+        true if left_over() => Claim::Ours(
+            Key::Leftover(route.prefix),
+            Value::Leftover { table: route.table, metric: route.metric },
+        ),
+        _ => Claim::Unrelated,
+    }
+}
+
+fn computed_value(route: &Route, groups: &Map<u32, GroupKey>) -> Option<Value> {
+    let next_hop = |hop: &Hop| match hop.gateway? {
+        IpAddr::V6(gateway) => {
+            Some(NextHop { ifindex: hop.ifindex, gateway, weight: hop.weight.try_into().ok()? })
+        }
+        IpAddr::V4(_) => None,
+    };
+    let path = match &route.via {
+        Via::Object(id) => Path::Group(*groups.get(id)?),
+        Via::Hops(hops) => Path::Inline(None, hops.iter().map(next_hop).collect::<Option<NextHops>>()?),
+        Via::Blackhole => Path::Discard,
+        Via::Other => return None,
+    };
+    Some(Value::Route { ipv6: route.prefix.is_ipv6(), source: route.source, path })
+}
+
+fn static_value(route: &Route, interfaces: &BTreeMap<u32, Interface>) -> Option<Value> {
+    match &route.via {
+        Via::Blackhole => Some(Value::Blackhole),
+        Via::Hops(hops) if hops.len() == 1 && route.source.is_none() => {
+            let interface = Some(interfaces.get(&hops[0].ifindex)?.name.clone());
+            Some(Value::Static { via: hops[0].gateway, interface, through: None })
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,107 @@
+//! The values of the kernel's objects.
+
+use std::{fmt, net::IpAddr, sync::Arc};
+
+use smallvec::SmallVec;
+
+use crate::{GroupKey, LabelRoute, NextHop, StaticAddress, kernel::Interface};
+
+/// Sorted, and without duplicates.
+pub(crate) type NextHops = SmallVec<[NextHop; 2]>;
+
+/// Where a computed route leads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Path {
+    Group(GroupKey),
+    /// The hops are in the route. The kernel does not know which group they came from.
+    Inline(Option<GroupKey>, NextHops),
+    Discard,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Value {
+    Interface(Interface),
+    /// The value of a key whose existence says all.
+    Present,
+    Address {
+        interface: Arc<str>,
+        ours: bool,
+    },
+    Nexthop {
+        ifindex: u32,
+    },
+    Group(NextHops),
+    Label(LabelRoute),
+    /// The family is here because the source depends on it.
+    Route {
+        ipv6: bool,
+        source: Option<IpAddr>,
+        path: Path,
+    },
+    /// `through` is the static address whose subnet holds the gateway.
+    Static {
+        via: Option<IpAddr>,
+        interface: Option<Arc<str>>,
+        through: Option<Arc<StaticAddress>>,
+    },
+    Blackhole,
+    Leftover {
+        table: u32,
+        metric: u32,
+    },
+    /// Marked as ours, but nothing that we would write.
+    Unknown,
+}
+
+impl Value {
+    pub(super) fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Group(hops) | Self::Route { path: Path::Inline(_, hops), .. } if hops.spilled() => {
+                hops.capacity() * size_of::<NextHop>()
+            }
+            Self::Label(LabelRoute::Forward(hops)) => size_of_val(&hops[..]),
+            _ => 0,
+        }
+    }
+}
+
+fn write_hops(f: &mut fmt::Formatter<'_>, hops: &[NextHop]) -> fmt::Result {
+    for (at, hop) in hops.iter().enumerate() {
+        write!(f, "{}{}%{}", if at == 0 { "via " } else { ", " }, hop.gateway, hop.ifindex)?;
+        if hop.weight > 1 {
+            write!(f, " weight {}", hop.weight)?;
+        }
+    }
+    Ok(())
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Interface(it) => write!(f, "{} {}", it.name, if it.usable { "up" } else { "down" }),
+            Self::Present => f.write_str("present"),
+            Self::Address { interface, .. } => write!(f, "on {interface}"),
+            Self::Nexthop { ifindex } => write!(f, "on interface {ifindex}"),
+            Self::Group(hops) => write_hops(f, hops),
+            Self::Label(LabelRoute::Local) => f.write_str("pop and deliver"),
+            Self::Label(LabelRoute::Forward(hops)) => hops.iter().enumerate().try_for_each(|(at, hop)| {
+                let action = hop.swap.map_or("pop".into(), |label| format!("swap {label}"));
+                write!(f, "{}{action} via {}%{}", if at == 0 { "" } else { ", " }, hop.gateway, hop.ifindex)
+            }),
+            Self::Route { source, path, .. } => {
+                match path {
+                    Path::Group(GroupKey(group)) => write!(f, "group {group}"),
+                    Path::Inline(_, hops) => write_hops(f, hops),
+                    Path::Discard => f.write_str("blackhole"),
+                }?;
+                source.iter().try_for_each(|source| write!(f, " src {source}"))
+            }
+            Self::Static { via: Some(via), interface: Some(name), .. } => write!(f, "via {via} dev {name}"),
+            Self::Static { via: Some(via), .. } => write!(f, "via {via}"),
+            Self::Static { interface, .. } => write!(f, "dev {}", interface.as_deref().unwrap_or("?")),
+            Self::Blackhole => f.write_str("blackhole"),
+            Self::Leftover { table, metric } => write!(f, "table {table} metric {metric}"),
+            Self::Unknown => f.write_str("unrecognized"),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Slowing down when another program keeps undoing our repairs.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::Fight;
+use crate::{
+    descriptors::{Key, Linux},
+    scheduler::{Scheduler, State},
+};
+
+/// So many repairs of one key in a row are made at once.
+const PROMPT_REPAIRS: u32 = 3;
+const FIRST_DELAY: Duration = Duration::from_millis(50);
+const LAST_DELAY: Duration = Duration::from_secs(5);
+/// A repair that lasts this long ends the fight.
+const TRUCE: Duration = Duration::from_secs(2);
+/// More keys than this are not tracked. A fight on that scale overflows the event socket, and the
+/// resyncs that follow have their own limit.
+const TRACKED: usize = 4096;
+
+struct Score {
+    rounds: u32,
+    over_at: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Fights(BTreeMap<Key, Score>);
+
+impl Fights {
+    /// Counts a round for each key that now needs repair, and postpones those that keep needing it.
+    pub(super) fn judge(&mut self, mut tampered: Vec<Key>, scheduler: &mut Scheduler<Linux>, now: Instant) {
+        tampered.retain(|key| matches!(scheduler.state(key), Some(State::Pending(_) | State::Unwanted)));
+        if tampered.is_empty() {
+            return;
+        }
+        self.expire(now);
+        tampered.sort_unstable();
+        tampered.dedup();
+        let reason: Arc<str> = "another program keeps changing it, so its repair is delayed".into();
+        let mut begun = Vec::new();
+        for key in tampered {
+            if self.0.len() >= TRACKED && !self.0.contains_key(&key) {
+                continue;
+            }
+            let score = self.0.entry(key.clone()).or_insert(Score { rounds: 0, over_at: now });
+            score.rounds = score.rounds.saturating_add(1);
+            let excess = score.rounds.checked_sub(PROMPT_REPAIRS + 1);
+            let delay = excess.map(|excess| (FIRST_DELAY * (1 << excess.min(16))).min(LAST_DELAY));
+            score.over_at = now + delay.unwrap_or_default() + TRUCE;
+            if excess == Some(0) {
+                begun.push(key.clone());
+            }
+            if let Some(delay) = delay {
+                scheduler.postpone(key, delay, reason.clone(), now);
+            }
+        }
+        if let Some(key) = begun.first() {
+            tracing::warn!(%key, keys = begun.len(), "another program keeps changing Weft's kernel state");
+        }
+    }
+
+    pub(super) fn expire(&mut self, now: Instant) {
+        self.0.retain(|_, score| score.over_at > now);
+    }
+
+    pub(super) fn current(&self) -> impl Iterator<Item = Fight> {
+        let fights = self.0.iter().filter(|(_, score)| score.rounds > PROMPT_REPAIRS);
+        fights.map(|(key, score)| Fight { key: key.to_string(), rounds: score.rounds })
+    }
+
+    /// When the last of them is over, so that the status stops showing it.
+    pub(super) fn over_at(&self) -> Option<Instant> {
+        self.0.values().map(|score| score.over_at).max()
+    }
+}

@@ -1,0 +1,154 @@
+//! The three resyncs on request, and leaving the kernel clean.
+
+use std::{fmt, time::Instant};
+
+use serde::Serialize;
+use weft_proto::Set;
+
+use super::Fib;
+use crate::{
+    ApplyMode, Difference, FibError, GraphSnapshot, Kernel, RibUpdate, TxnRecord,
+    descriptors::{INTERFACE, Key, LABEL, ROUTE},
+    scheduler::TxnKind,
+};
+
+/// One round removes one leftover route of each prefix.
+const REMOVAL_ROUNDS: usize = 4;
+
+/// How to run a downstream resync.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ResyncOptions {
+    /// Whether to try failed operations again at once. They are retried with back-off in any case.
+    pub retry: bool,
+    /// Whether to return the graph as it was after reading the kernel and before repairing it.
+    pub verbose: bool,
+}
+
+/// What a downstream resync found and did.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Resync {
+    /// How many values differed from what the FIB believed.
+    pub drift: usize,
+    /// The graph before the repair, if it was asked for.
+    pub graph: Option<GraphSnapshot>,
+    /// The repair.
+    pub transaction: TxnRecord,
+}
+
+impl fmt::Display for Resync {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.graph.iter().try_for_each(|graph| graph.fmt(f))?;
+        write!(f, "values that differed: {}\n{}", self.drift, self.transaction)
+    }
+}
+
+/// What [`Fib::remove_all`] deleted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Removed {
+    /// IP routes, computed and static.
+    pub routes: usize,
+    /// Nexthop objects, groups included.
+    pub nexthops: usize,
+    /// MPLS routes.
+    pub labels: usize,
+}
+
+impl<K: Kernel> Fib<K> {
+    /// Reads the kernel again and repairs it. The desired state stays.
+    pub fn resync_downstream(&mut self, options: ResyncOptions, now: Instant) -> Result<Resync, FibError> {
+        self.absorb_events(now);
+        let drift = self.reread_everything()?;
+        if options.retry {
+            self.scheduler.retry_now(|_| true);
+        }
+        let graph = options.verbose.then(|| self.scheduler.snapshot(None));
+        Ok(Resync { drift, graph, transaction: self.reconcile(TxnKind::DownstreamResync, now) })
+    }
+
+    /// Takes `rib` as the whole RIB, and trusts what is known of the kernel.
+    pub fn resync_upstream(&mut self, rib: RibUpdate, now: Instant) -> TxnRecord {
+        self.replace_rib(rib, now);
+        self.reconcile(TxnKind::UpstreamResync, now)
+    }
+
+    /// Takes `rib` as the whole RIB, and reads the kernel again.
+    pub fn resync_full(&mut self, rib: RibUpdate, now: Instant) -> Result<TxnRecord, FibError> {
+        self.replace_rib(rib, now);
+        let read = self.reread_everything();
+        let record = self.reconcile(TxnKind::FullResync, now);
+        read.map(|_| record)
+    }
+
+    /// What a downstream resync would find. It writes nothing, and changes no belief of the FIB's.
+    pub fn differences(&mut self) -> Result<Vec<Difference>, FibError> {
+        let (scope, mut differences) = (self.scope, Vec::new());
+        for descriptor in INTERFACE..=ROUTE {
+            let found = self.scheduler.compare(&mut self.south, descriptor, |key| scope.covers(key));
+            differences.extend(found.map_err(FibError::kernel("read the kernel's routing state"))?);
+        }
+        Ok(differences)
+    }
+
+    /// Forgets the RIB and the static routes, and deletes every route, label and nexthop of ours,
+    /// whichever run wrote it. Addresses stay, since an operator may be logged in through one.
+    pub fn remove_all(&mut self, now: Instant) -> Result<Removed, FibError> {
+        self.absorb_events(now);
+        (self.scope.computed, self.scope.static_routes) = (true, true);
+        self.statics.routes.clear();
+        self.withdraw_all_but(&RibUpdate::default());
+        self.scheduler.retain(|key| !matches!(key, Key::Static(_)));
+        let before = self.south.writes;
+        for round in 0..REMOVAL_ROUNDS {
+            if self.reread_everything()? == 0 && round > 0 {
+                break;
+            }
+            self.cause = TxnKind::FullResync;
+            self.scheduler.retry_all();
+            self.settle(now);
+        }
+        if let Some((key, reason)) =
+            self.scheduler.failures().find(|(key, _)| !matches!(key, Key::Address(_)))
+        {
+            return Err(FibError::NotRemoved { key: key.to_string(), reason: reason.into() });
+        }
+        let after = self.south.writes;
+        Ok(Removed {
+            routes: (after.routes - before.routes) as usize,
+            nexthops: (after.nexthops + after.groups - before.nexthops - before.groups) as usize,
+            labels: (after.labels - before.labels) as usize,
+        })
+    }
+
+    fn reread_everything(&mut self) -> Result<usize, FibError> {
+        let mut read = || Ok(self.try_reread()? + self.refresh(LABEL)? + self.refresh(ROUTE)?);
+        let drift = read().map_err(FibError::kernel("read the kernel's routing state"))?;
+        self.timers.resyncs += 1;
+        Ok(drift)
+    }
+
+    fn replace_rib(&mut self, rib: RibUpdate, now: Instant) {
+        self.withdraw_all_but(&rib);
+        self.stage(rib, now);
+    }
+
+    fn withdraw_all_but(&mut self, rib: &RibUpdate) {
+        let prefixes: Set<_> = rib.routes.iter().map(|(prefix, _)| prefix).collect();
+        self.scheduler.retain(|key| !matches!(key, Key::Route(prefix) if !prefixes.contains(prefix)));
+        // Desires cost nothing until they are acted on, so those that come straight back do no harm.
+        let groups: Vec<_> = self.rib.groups.keys().copied().collect();
+        groups.into_iter().for_each(|group| self.set_group(group, Vec::new()));
+        let labels: Vec<_> = self.rib.labels.keys().copied().collect();
+        labels.into_iter().for_each(|label| self.set_label(label, None));
+        self.rechoose_hops();
+    }
+
+    fn reconcile(&mut self, kind: TxnKind, now: Instant) -> TxnRecord {
+        self.cause = kind;
+        let record = self.scheduler.transact(&mut self.south, kind, [], ApplyMode::BestEffort, now);
+        self.review(record.totals.failed > 0, now);
+        self.settle(now);
+        record
+    }
+}

@@ -1,0 +1,98 @@
+//! The socket filter that keeps irrelevant notifications from waking the FIB or overflowing its socket.
+
+use libc::{
+    BPF_ABS, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_LDX, BPF_MISC, BPF_RET,
+    BPF_TAX, BPF_W, RTA_PRIORITY, RTM_DELROUTE, RTM_NEWROUTE, SKF_AD_NLATTR, SKF_AD_OFF,
+};
+use socket2::SockFilter;
+
+use super::{
+    route::ROUTE_HEADER,
+    wire::{HEADER, INET6, MPLS},
+};
+use crate::FibConfig;
+
+const TYPE: u32 = 4;
+const SENDER: u32 = 12;
+const FAMILY: u32 = HEADER as u32;
+const PROTOCOL: u32 = FAMILY + 5;
+
+/// Where a comparison goes on.
+#[derive(Clone, Copy, PartialEq)]
+enum To {
+    Next,
+    Route,
+    Foreign,
+    Pass,
+    Drop,
+}
+
+enum Line {
+    Do(u32, u32),
+    IfEqual(u32, To, To),
+    Mark(To),
+}
+
+/// Drops the echoes of writes from `port`, other programs' routes that cannot collide with ours, and
+/// the kernel's own deletions of our IPv6 routes. Those follow from a link or nexthop event that
+/// does pass, and would come by the hundred thousand just when a reroute needs the thread.
+pub(super) fn program(port: u32, config: &FibConfig) -> Vec<SockFilter> {
+    use {Line::*, To::*};
+    let load = |size, offset| Do(BPF_LD | size | BPF_ABS, offset);
+    // Loads are big-endian and netlink is not.
+    let (word, half) = (u32::to_be, |value: u16| u32::from(value.to_be()));
+    assemble(&[
+        load(BPF_W, SENDER),
+        IfEqual(word(port), Drop, Next),
+        load(BPF_H, TYPE),
+        IfEqual(half(RTM_NEWROUTE), Route, Next),
+        IfEqual(half(RTM_DELROUTE), Route, Pass),
+        Mark(Route),
+        load(BPF_B, FAMILY),
+        IfEqual(MPLS.into(), Pass, Next),
+        load(BPF_B, PROTOCOL),
+        IfEqual(config.protocol.into(), Next, Foreign),
+        load(BPF_B, FAMILY),
+        IfEqual(INET6.into(), Next, Pass),
+        load(BPF_W, SENDER),
+        IfEqual(0, Drop, Pass),
+        Mark(Foreign),
+        Do(BPF_LD | BPF_IMM, (HEADER + ROUTE_HEADER) as u32),
+        Do(BPF_LDX | BPF_IMM, RTA_PRIORITY.into()),
+        load(BPF_W, (SKF_AD_OFF + SKF_AD_NLATTR) as u32),
+        IfEqual(0, Drop, Next),
+        Do(BPF_MISC | BPF_TAX, 0),
+        Do(BPF_LD | BPF_W | BPF_IND, 4),
+        IfEqual(word(config.metric), Pass, Next),
+        IfEqual(word(config.static_metric()), Pass, Drop),
+        Mark(Pass),
+        Do(BPF_RET | BPF_K, u32::MAX),
+        Mark(Drop),
+        Do(BPF_RET | BPF_K, 0),
+    ])
+}
+
+fn assemble(lines: &[Line]) -> Vec<SockFilter> {
+    let instruction = |(at, line): (usize, &Line)| {
+        let distance = |to| {
+            let between =
+                lines[at + 1..].iter().take_while(|line| !matches!(line, Line::Mark(mark) if *mark == to));
+            if to == To::Next {
+                0
+            } else {
+                between.filter(|line| !matches!(line, Line::Mark(_))).count() as u8
+            }
+        };
+        match *line {
+            Line::Do(code, operand) => Some(SockFilter::new(code as u16, 0, 0, operand)),
+            Line::IfEqual(operand, yes, no) => Some(SockFilter::new(
+                (BPF_JMP | BPF_JEQ | BPF_K) as u16,
+                distance(yes),
+                distance(no),
+                operand,
+            )),
+            Line::Mark(_) => None,
+        }
+    };
+    lines.iter().enumerate().filter_map(instruction).collect()
+}

@@ -1,0 +1,382 @@
+//! A kernel in memory, with the habits of Linux that matter to the FIB.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    io,
+    net::{IpAddr, Ipv6Addr},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use libc::{EADDRNOTAVAIL, EEXIST, EINVAL, ENETDOWN, ENETUNREACH, ENODEV, ENOENT, EOPNOTSUPP, ESRCH};
+use weft_proto::{Link, Prefix};
+
+use super::{
+    Address, Event, Hop, Interface, Kernel, Label, Nexthop, NexthopKind, Refusal, Request, Route, Verb, Via,
+};
+use crate::{InterfaceAddress, LabelRoute, NextHop};
+
+/// More unread events than this overflow.
+const EVENT_LIMIT: usize = 1024;
+
+/// A kernel for simulations. Clones share their state, so it outlives an agent.
+///
+/// Like Linux, it deletes a link's nexthops when the link loses carrier, and then emptied groups and
+/// their routes, and announces none of that.
+#[derive(Clone, Default)]
+pub struct ModelKernel(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    links: BTreeMap<u32, Link>,
+    /// Those written through [`Kernel::write`]; the others are in `links`.
+    addresses: Vec<Address>,
+    nexthops: BTreeMap<u32, Nexthop>,
+    /// By prefix, metric and table.
+    routes: BTreeMap<(Prefix, u32, u32), Route>,
+    labels: BTreeMap<u32, Label>,
+    label_limit: u32,
+    label_input: BTreeSet<String>,
+    refused: BTreeSet<Prefix>,
+    events: VecDeque<Event>,
+    writes: u64,
+    lacks_nexthops: bool,
+    lacks_mpls: bool,
+}
+
+fn refuse<T>(errno: i32, explanation: &str) -> Result<T, Refusal> {
+    Err(Refusal::new(errno, Some(explanation)))
+}
+
+impl ModelKernel {
+    /// A kernel with nexthop objects and MPLS, and no interface.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The same kernel, too old for nexthop objects.
+    pub fn without_nexthop_objects(self) -> Self {
+        self.state().lacks_nexthops = true;
+        self
+    }
+
+    /// The same kernel, built without MPLS.
+    pub fn without_mpls(self) -> Self {
+        self.state().lacks_mpls = true;
+        self
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Adds or changes an interface.
+    pub fn set_link(&self, link: &Link) {
+        self.state().change_link(link.index, Some(link));
+    }
+
+    /// Removes an interface.
+    pub fn remove_link(&self, index: u32) {
+        self.state().change_link(index, None);
+    }
+
+    /// Drops all that was written, and keeps the interfaces.
+    pub fn reboot(&self) {
+        let mut state = self.state();
+        let State { links, refused, writes, lacks_nexthops, lacks_mpls, .. } = std::mem::take(&mut *state);
+        *state = State { links, refused, writes, lacks_nexthops, lacks_mpls, ..State::default() };
+        state.notify(Event::Overflow);
+    }
+
+    /// Where each prefix is forwarded to, by its route of the lowest metric. No next hops is a
+    /// blackhole. An IPv4 gateway is shown mapped into IPv6, and a missing one as `::`.
+    pub fn routes(&self) -> BTreeMap<Prefix, Vec<NextHop>> {
+        let state = self.state();
+        state.routes.values().rev().map(|route| (route.prefix, state.resolve(&route.via))).collect()
+    }
+
+    /// The MPLS routes.
+    pub fn labels(&self) -> BTreeMap<u32, LabelRoute> {
+        self.state().labels.values().filter_map(|label| Some((label.label, label.route.clone()?))).collect()
+    }
+
+    /// The interfaces that accept labelled packets.
+    pub fn label_inputs(&self) -> BTreeSet<String> {
+        self.state().label_input.clone()
+    }
+
+    /// How many requests have come through [`Kernel::write`], refused ones included.
+    pub fn writes(&self) -> u64 {
+        self.state().writes
+    }
+
+    /// Makes the kernel refuse routes to `prefix`, or accept them again.
+    pub fn refuse(&self, prefix: Prefix, refuse: bool) {
+        let refused = &mut self.state().refused;
+        if refuse {
+            refused.insert(prefix)
+        } else {
+            refused.remove(&prefix)
+        };
+    }
+
+    /// Carries out a request as another program would, with its notification.
+    pub fn interfere(&self, request: Request) -> Result<(), Refusal> {
+        let mut state = self.state();
+        state.apply(request.clone())?;
+        state.notify(match request {
+            Request::Address(verb, address) => Event::Address(verb, address),
+            Request::Nexthop(_, nexthop) => Event::Nexthop(nexthop),
+            Request::Route(verb, route) => Event::Route(verb, route),
+            Request::Label(_, label) => Event::Label(label.label),
+        });
+        Ok(())
+    }
+}
+
+impl State {
+    fn notify(&mut self, event: Event) {
+        if self.events.len() >= EVENT_LIMIT {
+            self.events = [Event::Overflow].into();
+        }
+        self.events.push_back(event);
+    }
+
+    fn has_carrier(&self, index: u32) -> bool {
+        self.links.get(&index).is_some_and(|link| link.admin_up && link.carrier)
+    }
+
+    fn all_addresses(&self) -> impl Iterator<Item = Address> {
+        let given = self.links.values().flat_map(|link| {
+            let addresses =
+                link.addresses.iter().filter_map(|&(ip, length)| InterfaceAddress::new(ip, length));
+            addresses.map(|address| Address { ifindex: link.index, address, protocol: 0, tentative: false })
+        });
+        given.chain(self.addresses.iter().copied())
+    }
+
+    fn change_link(&mut self, index: u32, link: Option<&Link>) {
+        let before: Vec<_> = self.all_addresses().collect();
+        match link {
+            Some(link) => drop(self.links.insert(index, link.clone())),
+            None => drop(self.links.remove(&index)),
+        }
+        self.notify(Event::Interface { index, usable: self.has_carrier(index) });
+        if !self.has_carrier(index) {
+            let on_link =
+                |nexthop: &&Nexthop| matches!(nexthop.kind, NexthopKind::Gateway(on, _) if on == index);
+            let ids: Vec<_> = self.nexthops.values().filter(on_link).map(|nexthop| nexthop.id).collect();
+            ids.into_iter().for_each(|id| self.remove_nexthop(id));
+        }
+        if !link.is_some_and(|link| link.admin_up) {
+            let down = |hop: &Hop| !self.links.get(&hop.ifindex).is_some_and(|link| link.admin_up);
+            self.routes.retain(|_, route| !matches!(&route.via, Via::Hops(hops) if hops.iter().all(down)));
+            self.addresses.retain(|it| it.ifindex != index || (link.is_some() && it.address.ip().is_ipv4()));
+        }
+        let after: Vec<_> = self.all_addresses().collect();
+        for &address in before.iter().filter(|address| !after.contains(address)) {
+            self.routes.retain(|_, route| route.source != Some(address.address.ip()));
+            self.notify(Event::Address(Verb::Delete, address));
+        }
+        for &address in after.iter().filter(|address| !before.contains(address)) {
+            self.notify(Event::Address(Verb::Create, address));
+        }
+    }
+
+    fn remove_nexthop(&mut self, id: u32) {
+        self.nexthops.remove(&id);
+        let mut gone = BTreeSet::from([id]);
+        self.nexthops.retain(|&group, nexthop| {
+            let NexthopKind::Group(members) = &mut nexthop.kind else { return true };
+            members.retain(|&(member, _)| member != id);
+            !(members.is_empty() && gone.insert(group))
+        });
+        self.routes.retain(|_, route| !matches!(route.via, Via::Object(id) if gone.contains(&id)));
+    }
+
+    fn resolve(&self, via: &Via) -> Vec<NextHop> {
+        let hop = |ifindex, gateway, weight: u16| NextHop { ifindex, gateway, weight: weight.min(255) as u8 };
+        let member = |&(id, weight): &(u32, u16)| match self.nexthops.get(&id)?.kind {
+            NexthopKind::Gateway(ifindex, gateway) => Some(hop(ifindex, gateway, weight)),
+            _ => None,
+        };
+        let inline = |it: &Hop| match it.gateway {
+            Some(IpAddr::V6(gateway)) => hop(it.ifindex, gateway, it.weight),
+            Some(IpAddr::V4(gateway)) => hop(it.ifindex, gateway.to_ipv6_mapped(), it.weight),
+            None => hop(it.ifindex, Ipv6Addr::UNSPECIFIED, it.weight),
+        };
+        let mut hops: Vec<_> = match via {
+            Via::Object(id) => match self.nexthops.get(id).map(|nexthop| &nexthop.kind) {
+                Some(NexthopKind::Group(members)) => members.iter().filter_map(member).collect(),
+                _ => member(&(*id, 1)).into_iter().collect(),
+            },
+            Via::Hops(hops) => hops.iter().map(inline).collect(),
+            Via::Blackhole | Via::Other => Vec::new(),
+        };
+        hops.sort_unstable();
+        hops
+    }
+
+    fn apply(&mut self, request: Request) -> Result<(), Refusal> {
+        match request {
+            Request::Address(verb, address) => self.write_address(verb, address),
+            Request::Nexthop(verb, nexthop) => self.write_nexthop(verb, nexthop),
+            Request::Route(verb, route) => self.write_route(verb, route),
+            Request::Label(verb, label) => self.write_label(verb, label),
+        }
+    }
+
+    fn write_address(&mut self, verb: Verb, address: Address) -> Result<(), Refusal> {
+        let same = |other: &Address| (other.ifindex, other.address) == (address.ifindex, address.address);
+        let exists = self.all_addresses().any(|other| same(&other));
+        match (verb, exists) {
+            _ if !self.links.contains_key(&address.ifindex) => return refuse(ENODEV, "no such device"),
+            (Verb::Delete, false) => return refuse(EADDRNOTAVAIL, "address not found"),
+            (Verb::Delete, true) => {
+                self.addresses.retain(|other| !same(other));
+                self.routes.retain(|_, route| route.source != Some(address.address.ip()));
+            }
+            (_, true) => return refuse(EEXIST, "address already assigned"),
+            (_, false) => self.addresses.push(address),
+        }
+        Ok(())
+    }
+
+    fn write_nexthop(&mut self, verb: Verb, nexthop: Nexthop) -> Result<(), Refusal> {
+        match (verb, self.nexthops.contains_key(&nexthop.id), &nexthop.kind) {
+            _ if self.lacks_nexthops => return refuse(EOPNOTSUPP, "no nexthop objects"),
+            (Verb::Create, true, _) => return refuse(EEXIST, "id in use"),
+            (Verb::Replace | Verb::Delete, false, _) => return refuse(ENOENT, "no such nexthop"),
+            (Verb::Delete, ..) => self.remove_nexthop(nexthop.id),
+            (_, _, NexthopKind::Gateway(index, _)) if !self.has_carrier(*index) => {
+                return refuse(ENETDOWN, "the device has no carrier");
+            }
+            (_, _, NexthopKind::Group(members))
+                if members.is_empty() || members.iter().any(|(id, _)| !self.nexthops.contains_key(id)) =>
+            {
+                return refuse(EINVAL, "invalid group member");
+            }
+            _ => drop(self.nexthops.insert(nexthop.id, nexthop)),
+        }
+        Ok(())
+    }
+
+    fn write_route(&mut self, verb: Verb, mut route: Route) -> Result<(), Refusal> {
+        let place = (route.prefix, route.metric, route.table);
+        match (verb, self.routes.get(&place)) {
+            (Verb::Delete, Some(old)) if old.protocol == route.protocol => {
+                self.routes.remove(&place);
+                return Ok(());
+            }
+            (Verb::Delete, _) => return refuse(ESRCH, "no such route"),
+            (Verb::Create, Some(_)) => return refuse(EEXIST, "the route exists"),
+            _ if self.refused.contains(&route.prefix) => return refuse(EINVAL, "refused by the model"),
+            _ => {}
+        }
+        if route.source.is_some_and(|source| self.all_addresses().all(|it| it.address.ip() != source)) {
+            return refuse(EINVAL, "invalid source address");
+        }
+        match &mut route.via {
+            Via::Object(id) if !self.nexthops.contains_key(id) => {
+                return refuse(EINVAL, "invalid nexthop id");
+            }
+            Via::Hops(hops) => hops.iter_mut().try_for_each(|hop| self.attach(hop))?,
+            _ => {}
+        }
+        self.routes.insert(place, route);
+        Ok(())
+    }
+
+    /// Finds the interface on which a hop's gateway can be reached.
+    fn attach(&self, hop: &mut Hop) -> Result<(), Refusal> {
+        if let Some(gateway) =
+            hop.gateway.filter(|it| !matches!(it, IpAddr::V6(ip) if ip.is_unicast_link_local()))
+        {
+            let reaches =
+                |it: &Address| it.address.reaches(gateway) && [0, it.ifindex].contains(&hop.ifindex);
+            let Some(address) = self.all_addresses().find(reaches) else {
+                return refuse(ENETUNREACH, "invalid gateway");
+            };
+            hop.ifindex = address.ifindex;
+        }
+        match self.links.get(&hop.ifindex) {
+            Some(link) if link.admin_up => Ok(()),
+            _ => refuse(ENETDOWN, "the device is not up"),
+        }
+    }
+
+    fn write_label(&mut self, verb: Verb, label: Label) -> Result<(), Refusal> {
+        match verb {
+            _ if self.lacks_mpls => return refuse(EOPNOTSUPP, "no MPLS"),
+            _ if !(16..self.label_limit).contains(&label.label) => {
+                return refuse(EINVAL, "label out of range");
+            }
+            Verb::Create if self.labels.contains_key(&label.label) => {
+                return refuse(EEXIST, "the label exists");
+            }
+            // Linux does not compare the protocol here.
+            Verb::Delete => self.labels.remove(&label.label),
+            _ => self.labels.insert(label.label, label),
+        };
+        Ok(())
+    }
+}
+
+impl Kernel for ModelKernel {
+    fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
+        let state = self.state();
+        let interface = |link: &Link| Interface {
+            index: link.index,
+            name: link.name.as_str().into(),
+            usable: state.has_carrier(link.index),
+        };
+        Ok(state.links.values().map(interface).collect())
+    }
+
+    fn addresses(&mut self) -> io::Result<Vec<Address>> {
+        Ok(self.state().all_addresses().collect())
+    }
+
+    fn nexthops(&mut self) -> io::Result<Option<Vec<Nexthop>>> {
+        let state = self.state();
+        Ok((!state.lacks_nexthops).then(|| state.nexthops.values().cloned().collect()))
+    }
+
+    fn routes(&mut self, _patient: bool, visit: &mut dyn FnMut(&Route)) -> io::Result<()> {
+        self.state().routes.values().for_each(visit);
+        Ok(())
+    }
+
+    fn labels(&mut self) -> io::Result<Vec<Label>> {
+        Ok(self.state().labels.values().cloned().collect())
+    }
+
+    fn write(&mut self, requests: &mut dyn Iterator<Item = Request>) -> Vec<(usize, Refusal)> {
+        let mut state = self.state();
+        let results = requests.map(|request| {
+            state.writes += 1;
+            state.apply(request)
+        });
+        results.enumerate().filter_map(|(at, result)| Some((at, result.err()?))).collect()
+    }
+
+    fn next_event(&mut self) -> Option<Event> {
+        self.state().events.pop_front()
+    }
+
+    fn label_limit(&mut self) -> Option<u32> {
+        let state = self.state();
+        (!state.lacks_mpls).then_some(state.label_limit)
+    }
+
+    fn set_label_limit(&mut self, limit: u32) -> io::Result<()> {
+        let mut state = self.state();
+        state.label_limit = limit;
+        state.labels.retain(|&label, _| label < limit);
+        Ok(())
+    }
+
+    fn enable_label_input(&mut self, interface: &str) -> io::Result<()> {
+        self.state().label_input.insert(interface.into());
+        Ok(())
+    }
+}

@@ -1,0 +1,210 @@
+//! Transactions: plan, log, execute in batches, and revert or schedule retries.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    Action, ApplyMode, Effect, Operation, Outcome, Scheduler, Schema, Totals, TxnKind, TxnRecord,
+    graph::Failure, history::Txn, plan::Step, table::Queue,
+};
+
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+const LAST_RETRY: Duration = Duration::from_secs(10);
+
+impl Step {
+    pub(super) fn action(self) -> Action {
+        match (self.from, self.to) {
+            (None, _) => Action::Create,
+            (_, None) => Action::Delete,
+            _ => Action::Update,
+        }
+    }
+}
+
+impl<S: Schema> Scheduler<S> {
+    /// Runs one best-effort transaction of at most `budget` operations on what has changed. Call it
+    /// while [`has_work`](Self::has_work); what is desired in between is taken into account.
+    pub fn step(
+        &mut self,
+        southbound: &mut S::Southbound,
+        kind: TxnKind,
+        budget: usize,
+        now: Instant,
+    ) -> Totals {
+        let txn = self.run(southbound, kind, ApplyMode::BestEffort, budget, now);
+        let totals = txn.totals;
+        if !txn.is_empty() {
+            self.history.push(txn);
+        }
+        totals
+    }
+
+    /// Desires `changes` and runs one transaction, of any size, on them and all else that has changed.
+    pub fn transact(
+        &mut self,
+        southbound: &mut S::Southbound,
+        kind: TxnKind,
+        changes: impl IntoIterator<Item = (S::Key, Option<S::Value>)>,
+        mode: ApplyMode,
+        now: Instant,
+    ) -> TxnRecord {
+        self.graph.journal.undo = Some(Vec::new());
+        changes.into_iter().for_each(|(key, value)| self.desire(key, value));
+        let txn = self.run(southbound, kind, mode, usize::MAX, now);
+        let record = txn.record();
+        self.history.push(txn);
+        record
+    }
+
+    fn run(
+        &mut self,
+        southbound: &mut S::Southbound,
+        kind: TxnKind,
+        mode: ApplyMode,
+        budget: usize,
+        now: Instant,
+    ) -> Txn<S> {
+        let steps = self.graph.plan(budget);
+        let mut txn = self.history.begin(kind, mode, now);
+        let mut outcomes = vec![Outcome::Planned; steps.len()];
+        if !steps.is_empty() && tracing::enabled!(tracing::Level::DEBUG) {
+            txn.describe(&self.graph, &steps, &outcomes);
+            tracing::debug!("{}", txn.record().plan());
+        }
+        if mode != ApplyMode::DryRun {
+            self.execute(southbound, &steps, &mut outcomes, mode == ApplyMode::AllOrNothing);
+        }
+        let failed = outcomes.iter().any(|outcome| matches!(outcome, Outcome::Failed(_)));
+        txn.reverted = failed && mode == ApplyMode::AllOrNothing;
+        if txn.reverted {
+            self.revert(southbound, &steps, &mut outcomes);
+        }
+        let undo = self.graph.journal.undo.take().unwrap_or_default();
+        if txn.reverted || mode == ApplyMode::DryRun {
+            undo.into_iter().rev().for_each(|replaced| self.graph.restore(replaced));
+            steps.iter().for_each(|step| self.graph.enqueue(Queue::Changed, step.node));
+        } else {
+            steps.iter().zip(&outcomes).for_each(|(&step, outcome)| self.follow_up(step, outcome, now));
+        }
+        txn.describe(&self.graph, &steps, &outcomes);
+        txn.close(&mut self.graph);
+        self.graph.collect();
+        if failed && kind != TxnKind::Retry {
+            tracing::warn!("{}", txn.record().summary());
+        }
+        if !steps.is_empty() {
+            tracing::debug!("{}", txn.record().result());
+        }
+        txn
+    }
+
+    /// Runs the steps in order. A step is skipped if a failure has left it without its preconditions.
+    fn execute(
+        &mut self,
+        southbound: &mut S::Southbound,
+        steps: &[Step],
+        outcomes: &mut [Outcome],
+        strict: bool,
+    ) {
+        outcomes.fill(Outcome::Skipped);
+        let mut next = 0;
+        while let Some(first) = steps.get(next) {
+            // A step that needs an earlier one of the batch is not possible yet, and so ends the batch.
+            let batch = steps[next..]
+                .iter()
+                .take_while(|step| step.node.table == first.node.table && self.is_possible(step));
+            let batch = next..next + batch.count();
+            next = batch.end.max(next + 1);
+            if !batch.is_empty()
+                && !self.apply(southbound, &steps[batch.clone()], &mut outcomes[batch])
+                && strict
+            {
+                return;
+            }
+        }
+    }
+
+    fn is_possible(&self, step: &Step) -> bool {
+        let graph = &self.graph;
+        graph.state(step.node).1 == step.from
+            && match step.to {
+                Some(id) => graph.values[id].dependencies.iter().all(|key| graph.state_of(key).1.is_some()),
+                None => !graph.in_use(step.node),
+            }
+    }
+
+    /// Hands one batch to its descriptor, and says whether all of it succeeded.
+    fn apply(&mut self, southbound: &mut S::Southbound, batch: &[Step], outcomes: &mut [Outcome]) -> bool {
+        let graph = &self.graph;
+        let value = |id: Option<_>| id.map(|id| &*graph.values[id].value);
+        let operation = |step: &Step| {
+            Some(Operation { key: graph.key(step.node)?, previous: value(step.from), value: value(step.to) })
+        };
+        let mut operations = Vec::with_capacity(batch.len());
+        operations.extend(batch.iter().filter_map(operation));
+        let descriptor = &graph.descriptors[usize::from(batch[0].node.table)];
+        let effects = descriptor.apply(southbound, &self.metadata, &operations);
+
+        outcomes.fill(Outcome::Done);
+        for (at, effect) in effects {
+            let node = batch[at].node;
+            match effect {
+                Effect::Assigned(metadata) => {
+                    self.metadata.0.extend(self.graph.key(node).cloned().zip(Some(metadata)))
+                }
+                Effect::Failed(reason) => outcomes[at] = Outcome::Failed(reason),
+                Effect::Lost(reason) => {
+                    outcomes[at] = Outcome::Failed(reason);
+                    self.graph.undermined |= self.graph.in_use(node);
+                    self.record_actual(node, None);
+                }
+            }
+        }
+        for (step, _) in batch.iter().zip(&*outcomes).filter(|(_, outcome)| **outcome == Outcome::Done) {
+            self.record_actual(step.node, step.to);
+        }
+        outcomes.iter().all(|outcome| *outcome == Outcome::Done)
+    }
+
+    fn revert(&mut self, southbound: &mut S::Southbound, steps: &[Step], outcomes: &mut [Outcome]) {
+        let done: Vec<usize> = (0..steps.len()).rev().filter(|&at| outcomes[at] == Outcome::Done).collect();
+        let inverse: Vec<Step> =
+            done.iter().map(|&at| Step { from: steps[at].to, to: steps[at].from, ..steps[at] }).collect();
+        let mut results = vec![Outcome::Planned; inverse.len()];
+        self.execute(southbound, &inverse, &mut results, false);
+        for (at, result) in done.into_iter().zip(results) {
+            outcomes[at] = match result {
+                Outcome::Done => Outcome::Reverted,
+                Outcome::Failed(reason) => Outcome::NotReverted(reason),
+                _ => Outcome::NotReverted("another operation could not be reverted".into()),
+            };
+        }
+    }
+
+    fn follow_up(&mut self, step: Step, outcome: &Outcome, now: Instant) {
+        match outcome {
+            Outcome::Failed(reason) => self.back_off(step, reason.clone(), now),
+            Outcome::Done => self.graph.forgive(step.node),
+            _ => {}
+        }
+        let (desired, actual) = self.graph.state(step.node);
+        if desired != actual || *outcome != Outcome::Done {
+            self.graph.enqueue(Queue::Changed, step.node);
+        }
+    }
+
+    fn back_off(&mut self, step: Step, reason: Arc<str>, now: Instant) {
+        let earlier = self.graph.failure(step.node).map_or(0, |failure| failure.attempts);
+        let delay = (FIRST_RETRY * (1 << earlier.min(16))).min(LAST_RETRY);
+        let failure = Failure {
+            reason,
+            attempts: earlier.saturating_add(1),
+            retry_at: Some(now + delay),
+            deleting: step.to.is_none(),
+            postponed: false,
+        };
+        self.graph.failures.extend(self.graph.key(step.node).cloned().zip(Some(failure)));
+    }
+}

@@ -1,0 +1,242 @@
+//! Questions about the graph and its history.
+
+use std::{collections::BTreeMap, io};
+
+use serde::Serialize;
+
+use super::{
+    Dump, DumpEntry, GraphSnapshot, NodeRecord, Origin, Scheduler, Schema, Timeline, TimelineEntry,
+    TxnFilter, TxnRecord, View, descriptor::label_of, graph::NodeId, history::Holding, plan::Verdict,
+};
+
+/// Where a key stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State<'a, K> {
+    /// It has its desired value.
+    Configured,
+    /// Somebody else has given it a value.
+    Obtained,
+    /// It waits for these keys, or for its turn if there are none.
+    Pending(Vec<&'a K>),
+    /// The last operation on it failed, and will be retried.
+    Failed {
+        /// The southbound's own words.
+        reason: &'a str,
+        /// How often it has failed in a row.
+        attempts: u32,
+    },
+    /// It awaits deletion.
+    Unwanted,
+}
+
+/// How many desired keys are in each state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Those that have their value.
+    pub installed: usize,
+    /// Those that wait for a dependency.
+    pub pending: usize,
+    /// Those whose last operation failed.
+    pub failed: usize,
+}
+
+impl<S: Schema> Scheduler<S> {
+    /// What the northbound wants of `key`.
+    pub fn desired(&self, key: &S::Key) -> Option<&S::Value> {
+        self.graph.state_of(key).0.map(|id| &*self.graph.values[id].value)
+    }
+
+    /// What the southbound holds for `key`, as far as is known.
+    pub fn actual(&self, key: &S::Key) -> Option<&S::Value> {
+        self.graph.state_of(key).1.map(|id| &*self.graph.values[id].value)
+    }
+
+    /// The distinct values that are desired of the descriptor's keys.
+    pub fn desired_values(&self, descriptor: usize) -> impl Iterator<Item = &S::Value> {
+        let entries = self.graph.values.iter().map(|(_, entry)| entry);
+        entries.filter(move |entry| entry.table == descriptor && entry.wanted > 0).map(|entry| &*entry.value)
+    }
+
+    /// The descriptor's keys that lack their desired value, with that value.
+    pub fn waiting(&self, descriptor: usize) -> impl Iterator<Item = (&S::Key, &S::Value)> {
+        let graph = &self.graph;
+        (graph.nodes_of(descriptor).filter(|&node| graph.is_waiting(node)))
+            .filter_map(|node| Some((graph.key(node)?, &*graph.values[graph.state(node).0?].value)))
+    }
+
+    /// The keys whose last operation failed, in order, with the reasons.
+    pub fn failures(&self) -> impl Iterator<Item = (&S::Key, &str)> {
+        self.graph.failures.iter().map(|(key, failure)| (key, &*failure.reason))
+    }
+
+    /// Where `key` stands, if it is desired or exists.
+    pub fn state(&self, key: &S::Key) -> Option<State<'_, S::Key>> {
+        self.state_at(self.graph.find(key)?)
+    }
+
+    fn state_at(&self, node: NodeId) -> Option<State<'_, S::Key>> {
+        let graph = &self.graph;
+        Some(match (graph.state(node), graph.failure(node)) {
+            ((None, None), _) => return None,
+            ((_, Some(actual)), _) if graph.values[actual].obtained => State::Obtained,
+            ((Some(desired), _), _) if graph.is_waiting(node) && graph.verdict(desired) != Verdict::Ready => {
+                let dependencies = graph.values[desired].dependencies.iter();
+                State::Pending(dependencies.filter(|key| !graph.stays(graph.state_of(key))).collect())
+            }
+            (_, Some(failure)) => State::Failed { reason: &failure.reason, attempts: failure.attempts },
+            ((None, _), _) => State::Unwanted,
+            _ if graph.is_waiting(node) => State::Pending(Vec::new()),
+            _ => State::Configured,
+        })
+    }
+
+    /// Counts the descriptor's desired keys that `chosen` accepts.
+    pub fn counts(&self, descriptor: usize, chosen: impl Fn(&S::Key) -> bool) -> Counts {
+        let (graph, mut counts) = (&self.graph, Counts::default());
+        for node in graph.nodes_of(descriptor) {
+            if graph.state(node).0.is_none() || !graph.key(node).is_some_and(&chosen) {
+                continue;
+            }
+            match graph.is_waiting(node) {
+                false => counts.installed += 1,
+                true if graph.failure(node).is_some() => counts.failed += 1,
+                true => counts.pending += 1,
+            }
+        }
+        counts
+    }
+
+    /// The descriptors' names, in their order.
+    pub fn descriptors(&self) -> Vec<&'static str> {
+        self.graph.descriptors.iter().map(|descriptor| descriptor.name()).collect()
+    }
+
+    /// How many transactions have been recorded, and the bytes that the kept ones take.
+    pub fn history_size(&self) -> (u64, usize) {
+        (self.history.total(), self.history.bytes)
+    }
+
+    /// The kept transactions that pass the filter, oldest first.
+    pub fn history(&self, filter: TxnFilter) -> Vec<TxnRecord> {
+        let window = filter.since_ms.unwrap_or(0)..=filter.until_ms.unwrap_or(u64::MAX);
+        (self.history.iter())
+            .filter(|txn| {
+                window.contains(&txn.time_ms) && filter.sequence.is_none_or(|it| it == txn.sequence)
+            })
+            .map(|txn| txn.record())
+            .collect()
+    }
+
+    /// What the kept transactions did to `key`.
+    pub fn timeline(&self, key: &S::Key) -> Timeline {
+        let entries = self.history.iter().filter_map(|txn| {
+            let operations: Vec<_> =
+                txn.operations.iter().filter(|it| it.key == *key).map(|it| it.record()).collect();
+            let after = txn.changes.iter().find(|it| it.key == *key).map(|it| self.describe(key, &it.after));
+            (after.is_some() || !operations.is_empty()).then_some(TimelineEntry {
+                sequence: txn.sequence,
+                time_ms: txn.time_ms,
+                kind: txn.kind,
+                operations,
+                after,
+            })
+        });
+        Timeline {
+            key: key.to_string(),
+            exact: self.history.forgotten_ms.is_none() && self.history.iter().all(|txn| !txn.summarized),
+            entries: entries.collect(),
+            current: self.graph.find(key).and_then(|node| self.describe_present(node)),
+        }
+    }
+
+    /// The graph as it is, or as it was at a time in milliseconds since 1970.
+    pub fn snapshot(&self, time_ms: Option<u64>) -> GraphSnapshot {
+        let graph = &self.graph;
+        let mut nodes: BTreeMap<_, _> = (0..graph.tables.len())
+            .flat_map(|table| graph.nodes_of(table))
+            .filter_map(|node| Some((graph.key(node)?, self.describe_present(node)?)))
+            .collect();
+        let later = |then: u64| time_ms.is_some_and(|time| then > time);
+        let mut exact = !self.history.forgotten_ms.is_some_and(later);
+        for txn in self.history.iter().rev().take_while(|txn| later(txn.time_ms)) {
+            exact &= !txn.summarized;
+            nodes.extend(
+                txn.changes.iter().map(|change| (&change.key, self.describe(&change.key, &change.before))),
+            );
+        }
+        GraphSnapshot {
+            time_ms,
+            exact,
+            nodes: nodes.into_values().filter(|node| node.state != "absent").collect(),
+        }
+    }
+
+    fn describe(&self, key: &S::Key, holding: &Holding<S>) -> NodeRecord {
+        let descriptor = &self.graph.descriptors[S::descriptor(key)];
+        let Holding { desired, actual, base } = holding;
+        let origin = actual.as_ref().map_or(Origin::Northbound, |value| descriptor.origin(value));
+        let value = desired.as_ref().or(actual.as_ref()).filter(|_| origin == Origin::Northbound);
+        let dependencies = value.map(|value| descriptor.dependencies(value)).unwrap_or_default();
+        NodeRecord {
+            key: key.to_string(),
+            descriptor: descriptor.name(),
+            origin,
+            state: match (desired, actual) {
+                _ if origin == Origin::Southbound => "obtained",
+                (None, None) => "absent",
+                (None, Some(_)) => "unwanted",
+                _ if desired == actual => "configured",
+                _ => "pending",
+            },
+            desired: desired.as_ref().map(ToString::to_string),
+            actual: actual.as_ref().map(ToString::to_string),
+            dependencies: dependencies.iter().map(ToString::to_string).collect(),
+            derived_from: base.as_ref().map(ToString::to_string),
+            reason: None,
+        }
+    }
+
+    fn describe_present(&self, node: NodeId) -> Option<NodeRecord> {
+        let mut record = self.describe(self.graph.key(node)?, &self.graph.holding(node));
+        match self.state_at(node)? {
+            State::Failed { reason, .. } => (record.state, record.reason) = ("failed", Some(reason.into())),
+            State::Pending(keys) if !keys.is_empty() => {
+                let keys: Vec<_> = keys.iter().map(ToString::to_string).collect();
+                record.reason = Some(format!("waits for {}", keys.join(", ")));
+            }
+            _ => {}
+        }
+        Some(record)
+    }
+
+    /// The descriptor's values, from the chosen side.
+    pub fn dump(&self, southbound: &mut S::Southbound, descriptor: usize, view: View) -> io::Result<Dump> {
+        let (graph, reader) = (&self.graph, &self.graph.descriptors[descriptor]);
+        let mut entries = BTreeMap::new();
+        let mut add = |key: &S::Key, value: &S::Value, metadata: Option<&S::Metadata>| {
+            let text = key.to_string();
+            let entry = DumpEntry {
+                label: label_of(&text).into(),
+                key: text,
+                value: value.to_string(),
+                origin: reader.origin(value),
+                metadata: metadata.map(ToString::to_string),
+            };
+            entries.insert(key.clone(), entry);
+        };
+        if view == View::Southbound {
+            self.survey(southbound, descriptor, &mut |key, value, it| add(&key, &value, it.as_ref()))?;
+        } else {
+            for node in graph.nodes_of(descriptor) {
+                let (desired, actual) = graph.state(node);
+                let shown = if view == View::Northbound { desired } else { actual };
+                if let (Some(key), Some(id)) = (graph.key(node), shown) {
+                    add(key, &graph.values[id].value, self.metadata.get(key));
+                }
+            }
+        }
+        Ok(Dump { descriptor: reader.name(), view, entries: entries.into_values().collect() })
+    }
+}
