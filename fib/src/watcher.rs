@@ -6,15 +6,15 @@ use std::{
     net::IpAddr,
 };
 
-use futures_util::{FutureExt, StreamExt, TryStreamExt, future::BoxFuture, stream::BoxStream};
-use netlink_packet_core::NetlinkPayload;
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::BoxStream};
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::{
     AddressFamily, RouteNetlinkMessage,
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
     link::{LinkAttribute, LinkFlags, LinkMessage},
 };
 use netlink_sys::AsyncSocket;
-use rtnetlink::MulticastGroup;
+use rtnetlink::{Handle, MulticastGroup};
 use socket2::SockRef;
 use tokio::task::JoinHandle;
 use weft_proto::Link;
@@ -22,6 +22,8 @@ use weft_proto::Link;
 use crate::FibError;
 
 const SOCKET_BUFFER: usize = 1 << 20;
+/// Attempts add up, so after this many an entry is very unlikely to have escaped them all.
+const DUMP_ATTEMPTS: usize = 8;
 
 /// A change to the set of interfaces.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,26 +127,45 @@ impl Session {
         let (mut listener, _, events) = rtnetlink::new_multicast_connection(&groups)?;
         SockRef::from(listener.socket_mut().socket_ref()).set_recv_buffer_size(SOCKET_BUFFER)?;
         // On the listening socket an overflow would also fail the dump.
-        let (requester, handle, _) = rtnetlink::new_connection()?;
+        let (requester, mut handle, _) = rtnetlink::new_connection()?;
         let mut session = Self {
             connection: tokio::spawn(listener),
             events: events.map(|(message, _)| message.payload).boxed(),
             links: BTreeMap::new(),
             addresses: BTreeMap::new(),
         };
-        let links = handle.link().get().execute().map_ok(RouteNetlinkMessage::NewLink);
-        let addresses =
-            async move { handle.address().get().execute().map_ok(RouteNetlinkMessage::NewAddress) };
-        let dump = links.chain(addresses.flatten_stream()).try_for_each(|message| {
-            session.apply(message);
-            std::future::ready(Ok(()))
-        });
         tokio::select! {
-            biased;
-            dumped = dump => dumped.map_err(io::Error::other)?,
-            () = async { requester.await; std::future::pending().await } => {}
+            dumped = session.dump(&mut handle) => dumped?,
+            () = requester => return Err(io::ErrorKind::ConnectionAborted.into()),
         }
         Ok(session)
+    }
+
+    /// A dump that the kernel marks as interrupted may lack entries that no event will mention.
+    async fn dump(&mut self, handle: &mut Handle) -> io::Result<()> {
+        for _ in 0..DUMP_ATTEMPTS {
+            let mut consistent = true;
+            for request in [
+                RouteNetlinkMessage::GetLink(LinkMessage::default()),
+                RouteNetlinkMessage::GetAddress(AddressMessage::default()),
+            ] {
+                let mut request = NetlinkMessage::from(request);
+                request.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+                let mut replies = handle.request(request).map_err(io::Error::other)?;
+                while let Some(reply) = replies.next().await {
+                    consistent &= reply.header.flags & NLM_F_DUMP_INTR == 0;
+                    match reply.payload {
+                        NetlinkPayload::InnerMessage(message) => drop(self.apply(message)),
+                        NetlinkPayload::Error(error) => return Err(error.to_io()),
+                        _ => {}
+                    }
+                }
+            }
+            if consistent {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Returns the index of the interface concerned.
