@@ -124,7 +124,7 @@ impl<K: Kernel> Fib<K> {
                 }
             }
             Event::Address(verb, address) => self.note_address(verb, address, alarm, now),
-            Event::Nexthop(nexthop) => self.note_nexthop(&nexthop, alarm),
+            Event::Nexthop(nexthop) => self.note_nexthop(&nexthop, alarm, now),
             Event::Route(verb, route) => self.note_route(verb, &route, alarm, now),
             Event::Label(label) => {
                 alarm.labels = true;
@@ -153,12 +153,16 @@ impl<K: Kernel> Fib<K> {
         }
     }
 
-    fn note_nexthop(&mut self, nexthop: &Nexthop, alarm: &mut Alarm) {
+    fn note_nexthop(&mut self, nexthop: &Nexthop, alarm: &mut Alarm, now: Instant) {
         let ids = self.scheduler.metadata();
         let keys = alarm
             .objects_by_id
             .get_or_insert_with(|| ids.iter().map(|(key, id)| (id.0, key.clone())).collect());
         alarm.objects = true;
+        // An object that was deleted and put back looks the same, but its routes are gone.
+        if keys.contains_key(&nexthop.id) {
+            self.timers.check_soon(now);
+        }
         alarm.tampered.push(keys.get(&nexthop.id).cloned().unwrap_or(Key::Orphan(nexthop.id)));
     }
 

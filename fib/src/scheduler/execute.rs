@@ -69,9 +69,13 @@ impl<S: Schema> Scheduler<S> {
         let steps = self.graph.plan(budget);
         let mut txn = self.history.begin(kind, mode, now);
         let mut outcomes = vec![Outcome::Planned; steps.len()];
-        if !steps.is_empty() && tracing::enabled!(tracing::Level::DEBUG) {
+        // The routine slices would flood the log, so only a transaction that was asked for is news.
+        let requested = self.graph.journal.undo.is_some() && mode != ApplyMode::DryRun;
+        let logged = !steps.is_empty() && (requested || tracing::enabled!(tracing::Level::DEBUG));
+        let log = |text: String| if requested { tracing::info!("{text}") } else { tracing::debug!("{text}") };
+        if logged {
             txn.describe(&self.graph, &steps, &outcomes);
-            tracing::debug!("{}", txn.record().plan());
+            log(txn.record().plan());
         }
         if mode != ApplyMode::DryRun {
             self.execute(southbound, &steps, &mut outcomes, mode == ApplyMode::AllOrNothing);
@@ -88,14 +92,16 @@ impl<S: Schema> Scheduler<S> {
         } else {
             steps.iter().zip(&outcomes).for_each(|(&step, outcome)| self.follow_up(step, outcome, now));
         }
+        // The plan spared the dependents of a lost value because it was to come back.
+        self.graph.undermined |=
+            steps.iter().any(|step| self.graph.state(step.node).1.is_none() && self.graph.in_use(step.node));
         txn.describe(&self.graph, &steps, &outcomes);
         txn.close(&mut self.graph);
         self.graph.collect();
         if failed && kind != TxnKind::Retry {
             tracing::warn!("{}", txn.record().summary());
-        }
-        if !steps.is_empty() {
-            tracing::debug!("{}", txn.record().result());
+        } else if logged {
+            log(txn.record().result());
         }
         txn
     }

@@ -136,6 +136,8 @@ impl<S: Schema> Graph<S> {
         let obtained = descriptor.origin(&value) == Origin::Southbound;
         let mut dependencies = descriptor.dependencies(&value);
         dependencies.extend(base.cloned());
+        dependencies.sort_unstable();
+        dependencies.dedup();
         if obtained {
             dependencies.clear();
         }

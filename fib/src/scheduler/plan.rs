@@ -39,6 +39,9 @@ impl<S: Schema> Graph<S> {
         self.plan_makes(&mut steps, budget);
         if steps.len() < budget {
             self.plan_breaks(&mut steps, budget);
+        } else {
+            // These steps may be what frees them, and nothing else would call for another look.
+            mem::take(&mut self.stuck).into_iter().for_each(|node| self.enqueue(Queue::Doomed, node));
         }
         steps.iter().rev().for_each(|step| self.put_actual(step.node, step.from));
         steps
