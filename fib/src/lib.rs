@@ -19,6 +19,8 @@ mod rib;
 pub mod scheduler;
 mod service;
 mod statics;
+#[cfg(test)]
+mod tests;
 mod watcher;
 
 pub use config::FibConfig;

@@ -1,0 +1,183 @@
+//! Random updates, link failures, tampering and restarts, after which the model kernel must hold
+//! exactly the RIB.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use serde_json::json;
+use weft_proto::{Link, Prefix};
+
+use super::{
+    for_seeds, hops,
+    model::{Host, blackhole, link},
+    prefix, statics,
+};
+use crate::{
+    ApplyMode, FibConfig, GroupKey, Kernel, NextHop, RibUpdate, Target, TxnFilter,
+    kernel::{NexthopKind, Request, Verb},
+};
+
+const PREFIXES: u32 = 12;
+
+struct Churn {
+    rng: Rng,
+    host: Host,
+    groups: BTreeMap<GroupKey, Vec<NextHop>>,
+    routes: BTreeMap<Prefix, Target>,
+    statics: BTreeMap<Prefix, u32>,
+    /// The prefixes on which another protocol has a route.
+    rivals: Vec<Prefix>,
+}
+
+impl Churn {
+    fn run(rng: Rng) -> Self {
+        let (groups, routes, statics, rivals) = Default::default();
+        let mut churn = Self { rng, host: Host::new(), groups, routes, statics, rivals };
+        churn.restart();
+        for _ in 0..80 {
+            match churn.rng.u8(..24) {
+                0..7 => churn.update(),
+                7..11 => churn.change_link(),
+                11..14 => churn.tamper_with_route(),
+                14 | 15 => churn.tamper_with_nexthop(),
+                16 => churn.toggle_rival(),
+                17 => churn.restart(),
+                18 => churn.change_statics(),
+                19 => churn.check(),
+                _ => churn.host.pass(churn.rng.u64(..100)),
+            }
+        }
+        churn.check();
+        churn
+    }
+
+    fn any_prefix(&mut self) -> Prefix {
+        prefix(self.rng.u32(..PREFIXES))
+    }
+
+    fn update(&mut self) {
+        let mut update = RibUpdate::default();
+        for _ in 0..self.rng.u8(..3) {
+            let group = GroupKey(self.rng.u32(..4));
+            let interfaces: Vec<_> = (2..6).filter(|_| self.rng.u8(..5) < 2).collect();
+            self.groups.insert(group, hops(&interfaces));
+            update.groups.push((group, hops(&interfaces)));
+        }
+        for _ in 0..self.rng.u8(..6) {
+            let prefix = self.any_prefix();
+            let target = match self.rng.u32(..6) {
+                4 => None,
+                5 => Some(Target::Discard),
+                group => Some(Target::Group(GroupKey(group))),
+            };
+            self.routes.remove(&prefix);
+            self.routes.extend(target.map(|target| (prefix, target)));
+            update.routes.push((prefix, target));
+        }
+        self.host.update(update);
+    }
+
+    fn change_link(&mut self) {
+        let index = self.rng.u32(2..6);
+        match self.rng.u8(..7) {
+            0 => self.host.kernel.remove_link(index),
+            1 => self.host.kernel.set_link(&Link { admin_up: false, ..link(index, false) }),
+            kind => self.host.kernel.set_link(&link(index, kind > 2)),
+        }
+    }
+
+    fn tamper_with_route(&mut self) {
+        let (prefix, verb) = (self.any_prefix(), if self.rng.bool() { Verb::Delete } else { Verb::Replace });
+        if !self.rivals.contains(&prefix) {
+            // There may be nothing to delete.
+            let _ = self.host.kernel.interfere(Request::Route(verb, blackhole(prefix, 99)));
+        }
+    }
+
+    fn tamper_with_nexthop(&mut self) {
+        let objects = self.host.kernel.nexthops().unwrap().unwrap();
+        let Some(mut object) = self.rng.choice(objects.clone()) else { return };
+        let gateways: Vec<_> =
+            objects.iter().filter(|it| matches!(it.kind, NexthopKind::Gateway(..))).collect();
+        let other = *self.rng.choice(&gateways).unwrap();
+        let verb = if self.rng.bool() { Verb::Delete } else { Verb::Replace };
+        object.kind = match object.kind {
+            NexthopKind::Group(_) => NexthopKind::Group(vec![(other.id, 3)]),
+            _ => other.kind.clone(),
+        };
+        self.host.kernel.interfere(Request::Nexthop(verb, object)).unwrap();
+    }
+
+    fn toggle_rival(&mut self) {
+        let prefix = prefix(self.rng.u32(..2));
+        let verb = if self.rivals.contains(&prefix) { Verb::Delete } else { Verb::Replace };
+        self.rivals.retain(|&other| other != prefix);
+        self.rivals.extend((verb == Verb::Replace).then_some(prefix));
+        self.host.kernel.interfere(Request::Route(verb, blackhole(prefix, 12))).unwrap();
+    }
+
+    fn change_statics(&mut self) {
+        self.statics = (0..self.rng.u8(..3)).map(|_| (self.any_prefix(), self.rng.u32(2..6))).collect();
+        self.apply_statics();
+    }
+
+    fn apply_statics(&mut self) {
+        let route = |(prefix, &index): (&Prefix, &u32)| json!({"prefix": prefix, "via": hops(&[index])[0].gateway, "interface": format!("eth{index}")});
+        let statics = statics::parse(json!({"routes": self.statics.iter().map(route).collect::<Vec<_>>()}));
+        self.host.fib.set_statics(statics, ApplyMode::BestEffort, self.host.now).unwrap();
+    }
+
+    /// The periodic resync is off, so that it cannot cover for a missed event.
+    fn restart(&mut self) {
+        let nexthop_objects = self.rng.u8(..3) > 0;
+        self.host.restart(FibConfig {
+            nexthop_objects,
+            resync_interval: Default::default(),
+            ..Default::default()
+        });
+        self.apply_statics();
+        self.host.update(RibUpdate {
+            groups: self.groups.clone().into_iter().collect(),
+            routes: self.routes.iter().map(|(&prefix, &target)| (prefix, Some(target))).collect(),
+            ..RibUpdate::default()
+        });
+    }
+
+    fn check(&mut self) {
+        self.host.pass(8000);
+        let interfaces = self.host.kernel.interfaces().unwrap();
+        let working = |hops: Vec<NextHop>| {
+            let works = |hop: &NextHop| interfaces.iter().any(|it| it.index == hop.ifindex && it.usable);
+            Some(hops.into_iter().filter(works).collect::<Vec<_>>()).filter(|hops| !hops.is_empty())
+        };
+        let computed = self.routes.iter().filter_map(|(&prefix, target)| match target {
+            Target::Discard => Some((prefix, Vec::new())),
+            Target::Group(group) => Some((prefix, working(self.groups.get(group)?.clone())?)),
+        });
+        let rivals = self.rivals.iter().map(|&prefix| (prefix, Vec::new()));
+        let statics =
+            self.statics.iter().filter_map(|(&prefix, &index)| Some((prefix, working(hops(&[index]))?)));
+        let expected: BTreeMap<_, _> = computed.chain(rivals).chain(statics).collect();
+        assert_eq!(self.host.kernel.routes(), expected, "{}", self.host.fib.graph(None));
+        assert_eq!(self.host.fib.differences().unwrap(), []);
+        let status = self.host.fib.status();
+        let objects = self.host.kernel.nexthops().unwrap().unwrap().len();
+        assert_eq!(objects, status.groups.installed + status.nexthops.installed, "objects leak");
+    }
+}
+
+#[test]
+fn after_any_churn_the_kernel_holds_exactly_the_rib() {
+    for_seeds(2000, |rng| drop(Churn::run(rng)));
+}
+
+#[test]
+fn the_same_inputs_give_the_same_transactions_and_ids() {
+    for_seeds(50, |rng| {
+        let [first, second] = [rng.clone(), rng].map(|rng| {
+            let Churn { mut host, .. } = Churn::run(rng);
+            (host.fib.history(TxnFilter::default()), host.kernel.nexthops().unwrap(), host.kernel.writes())
+        });
+        assert_eq!(first, second);
+    });
+}
