@@ -11,7 +11,10 @@ use super::{
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(25);
-const LAST_RETRY: Duration = Duration::from_secs(10);
+/// The cause of a refusal can go away unannounced, so a few failures are never left alone for long.
+const LAST_RETRY: Duration = Duration::from_millis(800);
+const FEW_FAILURES: usize = 256;
+const LAST_RETRY_OF_MANY: Duration = Duration::from_secs(10);
 
 impl Step {
     pub(super) fn action(self) -> Action {
@@ -35,7 +38,10 @@ impl<S: Schema> Scheduler<S> {
     ) -> Totals {
         let txn = self.run(southbound, kind, ApplyMode::BestEffort, budget, now);
         let totals = txn.totals;
-        if !txn.is_empty() {
+        // One futile retry says all, and an endless row of them would push out what led to it.
+        let repeated =
+            txn.is_futile_retry() && self.history.iter().next_back().is_some_and(Txn::is_futile_retry);
+        if !(txn.is_empty() || repeated) {
             self.history.push(txn);
         }
         totals
@@ -203,7 +209,8 @@ impl<S: Schema> Scheduler<S> {
 
     fn back_off(&mut self, step: Step, reason: Arc<str>, now: Instant) {
         let earlier = self.graph.failure(step.node).map_or(0, |failure| failure.attempts);
-        let delay = (FIRST_RETRY * (1 << earlier.min(16))).min(LAST_RETRY);
+        let longest = if self.graph.failures.len() > FEW_FAILURES { LAST_RETRY_OF_MANY } else { LAST_RETRY };
+        let delay = (FIRST_RETRY * (1 << earlier.min(16))).min(longest);
         let failure = Failure {
             reason,
             attempts: earlier.saturating_add(1),

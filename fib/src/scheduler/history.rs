@@ -143,6 +143,10 @@ impl<S: Schema> Txn<S> {
         self.operations.is_empty() && self.changes.is_empty()
     }
 
+    pub(super) fn is_futile_retry(&self) -> bool {
+        self.kind == TxnKind::Retry && self.changes.is_empty()
+    }
+
     /// The memory held, counting each distinct value once although the graph may share it.
     fn bytes(&self) -> usize {
         let holdings = self.changes.iter().flat_map(|change| [&change.before, &change.after]);

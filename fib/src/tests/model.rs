@@ -208,8 +208,9 @@ fn a_refused_route_is_reported_retried_with_back_off_and_holds_up_no_other() {
     );
     host.pass(30_000);
     assert!((3..50).contains(&(host.kernel.writes() - writes)));
+    assert_eq!(host.fib.history(TxnFilter { since_ms: Some(1), ..TxnFilter::default() }).len(), 1);
     host.kernel.refuse(prefix(0), false);
-    host.pass(10_000);
+    host.pass(1000);
     host.assert_routes(&[2], 0..100);
     assert_eq!(host.fib.poll_report().unwrap().recovered, [prefix(0)]);
 }
