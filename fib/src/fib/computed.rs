@@ -41,12 +41,15 @@ fn has_carrier(scheduler: &Scheduler<Linux>, ifindex: u32) -> bool {
 
 impl<K: Kernel> Fib<K> {
     /// Takes an update in, and leaves the writing to [`advance`](Self::advance).
-    pub(crate) fn stage(&mut self, update: RibUpdate, now: Instant) {
+    pub(crate) fn stage(&mut self, mut update: RibUpdate, now: Instant) {
         self.absorb_events(now);
         self.cause = TxnKind::Update;
         self.reporter.expect(update.sequence);
         self.choose_sources();
         let regrouped = !update.groups.is_empty();
+        // The kernel switches a group at once, and then announces each of its routes before it takes the
+        // next request. So the groups with the most routes go last.
+        update.groups.sort_by_cached_key(|&(group, _)| self.routes_on(group));
         update.groups.into_iter().for_each(|(group, hops)| self.set_group(group, hops));
         if regrouped && self.rib.inline {
             self.revalue_routes();
@@ -70,6 +73,11 @@ impl<K: Kernel> Fib<K> {
         if !self.scope.computed {
             self.adopt(now);
         }
+    }
+
+    fn routes_on(&self, group: GroupKey) -> usize {
+        let holders = |ipv6| self.scheduler.holders(ROUTE, &self.route_value(Target::Group(group), ipv6));
+        holders(false) + holders(true)
     }
 
     pub(super) fn set_group(&mut self, group: GroupKey, mut hops: Vec<NextHop>) {

@@ -53,6 +53,11 @@ impl<S: Schema> Scheduler<S> {
         self.graph.state_of(key).1.map(|id| &*self.graph.values[id].value)
     }
 
+    /// How many of the descriptor's keys hold `value`, not counting derived ones.
+    pub fn holders(&self, descriptor: usize, value: &S::Value) -> usize {
+        self.graph.values.find(descriptor, value, None).map_or(0, |id| self.graph.values[id].present as usize)
+    }
+
     /// The distinct values that are desired of the descriptor's keys.
     pub fn desired_values(&self, descriptor: usize) -> impl Iterator<Item = &S::Value> {
         let entries = self.graph.values.iter().map(|(_, entry)| entry);

@@ -98,6 +98,15 @@ fn a_reroute_replaces_the_group_and_rewrites_no_route() {
 }
 
 #[test]
+fn a_small_group_is_rerouted_before_a_large_one() {
+    let mut host = Host::with(join(rib(1, &[2], 0..100), rib(2, &[2], 100..102)));
+    host.update(join(rib(1, &[3], 0..0), rib(2, &[3], 0..0)));
+    let reroute = host.fib.history(TxnFilter::default()).pop().unwrap();
+    let keys: Vec<_> = reroute.operations.iter().map(|operation| operation.key.as_str()).collect();
+    assert_eq!(keys, ["nexthop/3/fe80::3", "group/2", "group/1", "nexthop/2/fe80::2"]);
+}
+
+#[test]
 fn a_reroute_overtakes_a_long_write() {
     let mut host = Host::new();
     host.fib.stage(rib(1, &[2], 0..5000), host.now);
