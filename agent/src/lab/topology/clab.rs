@@ -15,6 +15,8 @@ use crate::text;
 
 /// Endpoints with these node names lead out of the lab.
 const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
+/// Links of these types have one end in the lab.
+const OUTWARD_LINKS: [&str; 6] = ["host", "mgmt-net", "macvlan", "vxlan", "vxlan-stitch", "dummy"];
 const MAX_INTERFACE_NAME: usize = 15;
 const MAX_KEYS_SHOWN: usize = 12;
 
@@ -95,7 +97,12 @@ impl<'a> Reader<'a> {
     }
 
     fn link(&mut self, link: &'a Yaml) -> Result<()> {
-        if link.get("type").and_then(Yaml::text).is_some_and(|kind| kind != "veth") {
+        if let Some(kind) = link.get("type").and_then(Yaml::text).filter(|&kind| kind != "veth") {
+            ensure!(
+                OUTWARD_LINKS.contains(&kind),
+                "unknown link type {}; a link between two nodes is `veth`",
+                quoted(kind)
+            );
             self.ignored_links += 1;
             return Ok(());
         }

@@ -139,11 +139,18 @@ impl Topology {
         let text = if format == Format::GraphMl { graphml::decode(bytes) } else { text::decode(bytes) };
         let text = text.map_err(in_file)?;
         let topology = match format {
-            Format::Toml => native::parse(path, &text)?,
-            Format::Containerlab => clab::parse(&text).map_err(in_file)?,
-            Format::Gml => gml::parse(&text).map_err(in_file)?,
-            Format::GraphMl => graphml::parse(&text).map_err(in_file)?,
+            Format::Toml => native::parse(path, &text),
+            Format::Containerlab => clab::parse(&text).map_err(in_file),
+            Format::Gml => gml::parse(&text).map_err(in_file),
+            Format::GraphMl => graphml::parse(&text).map_err(in_file),
         };
+        // Text from a web page often has these, and no editor shows them.
+        let topology = topology.map_err(|error| match text.find('\u{a0}') {
+            Some(offset) => {
+                anyhow!("{error} (line {} has a no-break space; retype it)", text::line_of(&text, offset))
+            }
+            None => error,
+        })?;
         ensure!(!topology.nodes.is_empty(), "{} describes no node", path.display());
         Ok(topology)
     }

@@ -165,6 +165,7 @@ fn mistakes_are_named_with_their_line() {
         (Format::Toml, "[config]\nstate_dir = '/'".into(), "f:1: the lab sets `state_dir` itself"),
         (Format::Containerlab, CLAB.replace("c:eth3", "d:eth3"), "f:16: `d` is not among the `nodes`"),
         (Format::Containerlab, CLAB.replace("links", "link"), "f:9: unknown key `link`; did you mean"),
+        (Format::Containerlab, CLAB.replace("veth", "VETH"), "f:11: unknown link type `VETH`"),
         (Format::Gml, GML.replace("target 2", "target 9"), "f:10: the edge names `9`"),
         (Format::Gml, GML.replace("25.0", "2.5"), "f:8: metric `2.5` is no whole number"),
         (Format::Gml, GML.replace("\n]", ""), "f:3: this `[` is never closed"),
@@ -174,6 +175,12 @@ fn mistakes_are_named_with_their_line() {
         let error = refusal(format, &text);
         assert!(error.starts_with(expected), "{error}");
     }
+}
+
+#[test]
+fn a_no_break_space_is_named() {
+    let error = refusal(Format::Containerlab, &CLAB.replace("name: ", "name:\u{a0}"));
+    assert!(error.contains("line 2 has a no-break space"), "{error}");
 }
 
 #[test]
