@@ -35,7 +35,8 @@ pub struct Lab {
 impl Lab {
     pub(crate) fn new(plan: Plan) -> Self {
         let directory = sandbox::scratch();
-        let testbed = Testbed::build(plan.topology.clone(), &plan.binary, directory.path()).unwrap();
+        let binary = plan.binary.unwrap_or_else(sandbox::binary);
+        let testbed = Testbed::build(plan.topology.clone(), &binary, directory.path()).unwrap();
         Self { testbed: testbed.into(), configured: plan.topology.into(), directory }
     }
 

@@ -22,6 +22,7 @@ mod monitor;
 mod node;
 mod plan;
 mod sandbox;
+mod soak;
 mod traffic;
 mod usage;
 mod wait;
@@ -33,9 +34,10 @@ pub use nix::sys::signal::Signal;
 pub use node::Node;
 pub use plan::{Plan, bulk_prefixes};
 pub use sandbox::{binary, drop_network_privileges, scratch};
+pub use soak::{Soak, SoakReport};
 pub use traffic::Traffic;
 pub use usage::Usage;
-pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wait::{PATIENCE, wait_for, wait_until, wait_within};
 pub use weft::lab::{
     netns::Netns,
     probe::Report,

@@ -183,14 +183,22 @@ impl Node<'_> {
         http::exchange(&self.agent.socket, method, path, body).unwrap()
     }
 
-    /// The sum of the samples in `/metrics` whose name and labels hold every word of `pattern`.
+    /// The sum of the samples in `/metrics` whose name and labels hold every word of `pattern`. There must
+    /// be one, or a renamed counter would pass for zero.
     #[track_caller]
     pub fn metric(&self, pattern: &str) -> f64 {
         let text = self.http("GET", "/metrics", "").body;
         let samples =
             text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
         let matching = samples.filter(|(series, _)| pattern.split(' ').all(|word| series.contains(word)));
-        matching.map(|(_, value)| value.parse::<f64>().unwrap()).sum()
+        let sum = matching.map(|(_, value)| value.parse::<f64>().unwrap()).reduce(|a, b| a + b);
+        sum.unwrap_or_else(|| panic!("no metric matches {pattern:?}:\n{text}"))
+    }
+
+    /// How many adjacencies have ended since the agent started.
+    #[track_caller]
+    pub fn adjacencies_lost(&self) -> u64 {
+        self.metric("adjacencies_lost") as u64
     }
 
     /// Runs `weft prefix advertise`, and tells the oracle.

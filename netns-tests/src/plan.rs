@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use weft::lab::topology::{Format, Topology, overlay};
 use weft_proto::Metric;
 
-use crate::{Lab, sandbox};
+use crate::Lab;
 
 /// The nodes, links and settings of a future [`Lab`]. Link number `k` is `eth<k>` at each of its ends.
 #[derive(Clone)]
 #[must_use]
 pub struct Plan {
     pub(crate) topology: Topology,
-    pub(crate) binary: PathBuf,
+    pub(crate) binary: Option<PathBuf>,
 }
 
 impl Lab {
@@ -60,12 +60,17 @@ impl Lab {
 
 impl Plan {
     fn new(topology: Topology) -> Self {
-        Self { topology, binary: sandbox::binary() }
+        Self { topology, binary: None }
     }
 
     /// The nodes and links so far.
     pub fn topology(&self) -> &Topology {
         &self.topology
+    }
+
+    /// Runs this build of `weft`.
+    pub fn binary(self, binary: &Path) -> Self {
+        Self { binary: Some(binary.into()), ..self }
     }
 
     /// Lays the TOML `settings` over the config of `node`.

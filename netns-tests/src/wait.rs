@@ -21,8 +21,9 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || if holds() { Ok(()) } else { Err("it never happened") });
 }
 
+/// Like [`wait_for`], for what takes longer than [`PATIENCE`].
 #[track_caller]
-pub(crate) fn wait_within<T, E: Display>(
+pub fn wait_within<T, E: Display>(
     patience: Duration,
     what: &str,
     mut look: impl FnMut() -> Result<T, E>,

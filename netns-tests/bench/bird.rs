@@ -1,0 +1,106 @@
+//! BIRD 2, with every delay at its least.
+
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use weft::lab::topology::Topology;
+use weft_netns_tests::Node;
+use weft_proto::Metric;
+
+use crate::{
+    daemon::{self, Daemons},
+    router::Router,
+};
+
+/// The first private AS number of four bytes.
+const FIRST_AS: usize = 4_200_000_000;
+
+pub(crate) enum Protocol {
+    Bgp,
+    Ospf,
+}
+
+pub(crate) struct Bird(Daemons);
+
+impl Bird {
+    pub(crate) fn set_up(protocol: Protocol, topology: &Topology, node: &Node, bulk: &[String]) -> Self {
+        let routing = match protocol {
+            Protocol::Bgp => bgp(topology, node.index),
+            Protocol::Ospf => ospf(topology, node),
+        };
+        let bulk: String = bulk.iter().map(|prefix| format!("route {prefix} unreachable;\n")).collect();
+        let config = format!(
+            "router id {};
+            log stderr {{ error, fatal, bug }};
+            protocol device {{}}
+            protocol kernel {{
+                merge paths on;
+                ipv6 {{ export where source != RTS_STATIC && source != RTS_DEVICE; }};
+            }}
+            protocol static bulk {{ disabled on; ipv6; {bulk} }}
+            {routing}",
+            node.ipv4()
+        );
+        node.write("bird.conf", config);
+        Self(Daemons::default())
+    }
+}
+
+/// One AS a node and one session a link. BGP has no metrics, so a dearer link counts as two hops.
+fn bgp(topology: &Topology, node: usize) -> String {
+    let mut config = String::from("protocol direct { interface \"lo\"; ipv6; }\n");
+    for (link, own) in topology.ends_of(node) {
+        for peer in link.ends.iter().filter(|end| end.node != node) {
+            let (own_as, peer_as) = (FIRST_AS + node, FIRST_AS + peer.node);
+            let prepend = if own.metric > Metric::DEFAULT {
+                format!("bgp_path.prepend({own_as});")
+            } else {
+                String::new()
+            };
+            // Nodes start in order, so the later one finds the earlier listening and never has to retry.
+            let passive = if peer.node > node { "on" } else { "off" };
+            config += &format!(
+                "protocol bgp {{
+                    local as {own_as}; neighbor {} as {peer_as}; interface \"{}\"; passive {passive};
+                    connect delay time 0; connect retry time 1; error wait time 1, 1;
+                    ipv6 {{ next hop self; import all; export filter {{ {prepend} accept; }}; }};
+                }}\n",
+                peer.link_local, own.interface
+            );
+        }
+    }
+    config
+}
+
+fn ospf(topology: &Topology, node: &Node) -> String {
+    let mut interfaces = String::new();
+    for (_, end) in topology.ends_of(node.index) {
+        let (name, cost) = (&end.interface, end.metric);
+        interfaces +=
+            &format!("interface \"{name}\" {{ type ptp; hello 1; dead 3; retransmit 2; cost {cost}; }};\n");
+    }
+    format!(
+        "protocol ospf v3 {{
+            tick 1; ecmp on;
+            ipv6 {{ export where source = RTS_STATIC; }};
+            area 0 {{ stubnet {}/128; {interfaces} }};
+        }}",
+        node.ipv6()
+    )
+}
+
+impl Router for Bird {
+    fn start(&mut self, node: &Node) -> Result<()> {
+        let mut command = Command::new("bird");
+        command.args(["-f", "-c", "bird.conf", "-s", "bird.ctl"]);
+        self.0.launch(node, command).context("BIRD comes in the package bird2")
+    }
+
+    fn advertise(&self, node: &Node) -> Result<()> {
+        daemon::control(node, "birdc", &["-s", "bird.ctl", "enable", "bulk"])
+    }
+
+    fn pids(&mut self, node: &Node) -> Result<Vec<u32>> {
+        self.0.pids(node)
+    }
+}

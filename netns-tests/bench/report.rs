@@ -1,0 +1,94 @@
+//! The samples of a comparison, and its table.
+
+use std::{collections::BTreeMap, fmt};
+
+use anyhow::Result;
+use comfy_table::{Table, presets};
+
+use crate::router::Kind;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Figure {
+    ColdStart,
+    IdleMemory,
+    FailureGap,
+    Install,
+    BulkMemory,
+    BulkGap,
+}
+
+impl Figure {
+    fn title(self) -> &'static str {
+        match self {
+            Self::ColdStart => "cold start, 4x16 Clos (s)",
+            Self::IdleMemory => "idle PSS a node (MiB)",
+            Self::FailureGap => "gap on a remote link failure (ms)",
+            Self::Install => "install the bulk prefixes (s)",
+            Self::BulkMemory => "PSS with them (MiB)",
+            Self::BulkGap => "gap when they reroute (ms)",
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Report {
+    /// Each list is sorted, and has a sample.
+    samples: BTreeMap<(Figure, Kind), Vec<f64>>,
+    failures: Vec<(Kind, String)>,
+}
+
+impl Report {
+    /// Takes the outcome of one run, and returns whether it succeeded.
+    pub(crate) fn add(&mut self, kind: Kind, run: &str, outcome: Result<Vec<(Figure, f64)>>) -> bool {
+        match &outcome {
+            Ok(figures) => figures.iter().for_each(|&(figure, value)| {
+                let samples = self.samples.entry((figure, kind)).or_default();
+                samples.push(value);
+                samples.sort_by(f64::total_cmp);
+            }),
+            Err(error) => self.failures.push((kind, format!("{run}: {error:#}"))),
+        }
+        outcome.is_ok()
+    }
+
+    pub(crate) fn has_failed(&self, kind: Kind) -> bool {
+        self.failures.iter().any(|(failed, _)| *failed == kind)
+    }
+}
+
+fn median(sorted: &[f64]) -> f64 {
+    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
+}
+
+/// Three significant digits, or all that a large number has.
+fn short(value: f64) -> String {
+    let decimals = [100.0, 10.0, 1.0].into_iter().take_while(|&bound| value < bound).count();
+    format!("{value:.decimals$}")
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut table = Table::new();
+        table.load_preset(presets::ASCII_MARKDOWN);
+        table.set_header(["figure", "router", "median", "least", "most", "runs", "Weft / router"]);
+        for (&(figure, kind), samples) in &self.samples {
+            let own = self
+                .samples
+                .get(&(figure, Kind::Weft))
+                .filter(|_| kind != Kind::Weft && median(samples) > 0.0);
+            let ratio = own.map(|own| short(median(own) / median(samples))).unwrap_or_default();
+            let [middle, least, most] = [median(samples), samples[0], samples[samples.len() - 1]].map(short);
+            table.add_row([
+                figure.title(),
+                kind.name(),
+                &middle,
+                &least,
+                &most,
+                &samples.len().to_string(),
+                &ratio,
+            ]);
+        }
+        writeln!(f, "{table}")?;
+        self.failures.iter().try_for_each(|(kind, cause)| writeln!(f, "{} failed in {cause}", kind.name()))
+    }
+}

@@ -1,0 +1,92 @@
+//! The routers under comparison, behind one interface.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use weft_netns_tests::{Lab, Node, Usage};
+
+use crate::{
+    bird::{Bird, Protocol},
+    frr::Frr,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Kind {
+    Weft,
+    BirdBgp,
+    BirdOspf,
+    FrrOspf,
+}
+
+/// The daemons of one node.
+pub(crate) trait Router {
+    fn start(&mut self, node: &Node) -> Result<()>;
+
+    /// Advertises the prefixes that it was set up with.
+    fn advertise(&self, node: &Node) -> Result<()>;
+
+    /// Fails if a daemon has ended.
+    fn pids(&mut self, node: &Node) -> Result<Vec<u32>>;
+
+    fn pss_mib(&mut self, node: &Node) -> Result<f64> {
+        Ok(self.pids(node)?.into_iter().map(|pid| Usage::of(pid).pss_kib).sum::<u64>() as f64 / 1024.0)
+    }
+}
+
+impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Weft => "Weft",
+            Self::BirdBgp => "BIRD eBGP",
+            Self::BirdOspf => "BIRD OSPFv3",
+            Self::FrrOspf => "FRR OSPFv3",
+        }
+    }
+
+    /// The protocol number on its routes.
+    pub(crate) fn protocol(self) -> u8 {
+        match self {
+            Self::Weft => 99,
+            Self::BirdBgp | Self::BirdOspf => 12,
+            Self::FrrOspf => 188,
+        }
+    }
+
+    /// How long after a start it still holds changes back. OSPF renews an LSA at most every 5 s.
+    pub(crate) fn settling_time(self) -> Duration {
+        Duration::from_secs(if matches!(self, Self::BirdOspf | Self::FrrOspf) { 6 } else { 2 })
+    }
+
+    /// Writes the config of `node`, which has `bulk` ready to advertise.
+    pub(crate) fn set_up(self, lab: &Lab, node: &Node, bulk: &[String]) -> Result<Box<dyn Router>> {
+        let topology = &lab.testbed().topology;
+        Ok(match self {
+            Self::Weft => Box::new(Weft { bulk: node.write("bulk", bulk.join("\n")) }),
+            Self::BirdBgp => Box::new(Bird::set_up(Protocol::Bgp, topology, node, bulk)),
+            Self::BirdOspf => Box::new(Bird::set_up(Protocol::Ospf, topology, node, bulk)),
+            Self::FrrOspf => Box::new(Frr::set_up(topology, node, bulk)?),
+        })
+    }
+}
+
+/// Weft with its defaults and a fabric key, as every lab runs it.
+struct Weft {
+    bulk: PathBuf,
+}
+
+impl Router for Weft {
+    fn start(&mut self, node: &Node) -> Result<()> {
+        node.start();
+        Ok(())
+    }
+
+    fn advertise(&self, node: &Node) -> Result<()> {
+        node.cli(&format!("prefix advertise --file {}", self.bulk.display()));
+        Ok(())
+    }
+
+    fn pids(&mut self, node: &Node) -> Result<Vec<u32>> {
+        Ok(vec![node.pid()])
+    }
+}
