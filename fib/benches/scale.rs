@@ -194,6 +194,8 @@ fn main() {
         start(open(), RibUpdate::default());
         open()
     };
-    measure(&mut criterion, "linux", SIZES[1], empty, |_| open());
+    for routes in SIZES {
+        measure(&mut criterion, "linux", routes, empty, |_| open());
+    }
     criterion.final_summary();
 }
