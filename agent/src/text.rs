@@ -3,10 +3,16 @@
 use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail};
+use toml::de::{DeTable, DeValue};
 
 /// Reads `path`, which may be at most `limit` bytes long, with `\n` for every line ending.
 pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
     decode(&read_bytes(path, limit)?).map_err(|error| anyhow!("{}:{error}", path.display()))
+}
+
+/// `path`, or standard input if it is `-`.
+pub(crate) fn or_stdin(path: &Path) -> &Path {
+    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
 }
 
 /// Reads at most `limit` bytes from `path`, and refuses a longer file.
@@ -52,6 +58,21 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
 /// The number of the line that holds byte `offset` of `text`.
 pub(crate) fn line_of(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// The line of the TOML key at a dotted `path` such as `area.1.name`, or of the nearest table that exists.
+pub(crate) fn line_of_key(text: &str, path: &str) -> usize {
+    let Ok(root) = DeTable::parse(text) else { return 1 };
+    let root = DeValue::Table(root.into_inner());
+    let (mut value, mut offset) = (&root, 0);
+    for step in path.split('.') {
+        let Some(next) = step.parse::<usize>().map_or_else(|_| value.get(step), |index| value.get(index))
+        else {
+            break;
+        };
+        (value, offset) = (next.get_ref(), next.span().start);
+    }
+    line_of(text, offset)
 }
 
 /// The candidate that `word` is most likely a misspelling of.

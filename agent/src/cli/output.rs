@@ -1,6 +1,9 @@
 //! What commands print: aligned tables, JSON, and colour on a terminal.
 
-use std::io::{self, IsTerminal, Write};
+use std::{
+    io::{self, IsTerminal, Write},
+    time::Duration,
+};
 
 use anyhow::Result;
 use comfy_table::{Table, presets};
@@ -9,6 +12,43 @@ use serde::Serialize;
 /// Prints `text` and a newline. A closed pipe comes back as an error that `main` ends on quietly.
 pub(crate) fn line(text: impl std::fmt::Display) -> Result<()> {
     Ok(writeln!(io::stdout().lock(), "{text}")?)
+}
+
+pub(crate) fn bytes(bytes: &[u8]) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    Ok(stdout.write_all(bytes).and_then(|()| stdout.flush())?)
+}
+
+pub(crate) fn warning(text: &str) -> Result<()> {
+    line(format!("{} {}", paint(Style::Warning, "Warning:"), printable(text)))
+}
+
+/// Prints the agent's JSON with all its fields: indented on a terminal, and as it is elsewhere.
+pub(crate) fn raw_json(reply: &[u8]) -> Result<()> {
+    if !io::stdout().is_terminal() {
+        return bytes(reply).and_then(|()| line(""));
+    }
+    let text = serde_json::to_string_pretty(&serde_json::from_slice::<serde_json::Value>(reply)?)?;
+    // JSON leaves DEL and the C1 controls as they are, and a terminal obeys them.
+    let escape = |it: char| {
+        if it.is_control() && it != '\n' { format!("\\u{:04x}", u32::from(it)) } else { it.into() }
+    };
+    line(text.chars().map(escape).collect::<String>())
+}
+
+pub(crate) fn or_dash(value: &Option<impl ToString>) -> String {
+    value.as_ref().map_or("-".into(), ToString::to_string)
+}
+
+/// A time in milliseconds, to its two largest units.
+pub(crate) fn age(millis: u64) -> String {
+    let rounded = if millis < 1000 { millis } else { millis / 1000 * 1000 };
+    humantime::format_duration(Duration::from_millis(rounded)).to_string().split(' ').take(2).collect()
+}
+
+/// A duration as the API takes it.
+pub(crate) fn millis(duration: Duration) -> u64 {
+    duration.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
 /// Prints `value` as indented JSON.
@@ -38,6 +78,11 @@ pub(crate) fn printable(text: &str) -> String {
         if character.is_control() { shown.extend(character.escape_default()) } else { shown.push(character) }
     }
     shown
+}
+
+/// Like [`printable`], and lines stay lines.
+pub(crate) fn printable_lines(text: &str) -> String {
+    text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
 /// How a piece of text stands out.

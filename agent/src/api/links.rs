@@ -1,0 +1,173 @@
+//! Interfaces and neighbours, and their drains and metrics.
+
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use weft_proto::Metric;
+
+use super::{Reply, request::Body};
+use crate::{Error, init::millis, link_monitor::Unused, route::Drain, runtime::Handle, text};
+
+/// A node that is heard on a link, under the right key.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Neighbor {
+    pub(crate) node: String,
+    pub(crate) interface: String,
+    pub(crate) area: Option<String>,
+    /// WARM, NEGOTIATE, HOLD, ESTABLISHED or RESTART.
+    pub(crate) state: String,
+    /// The time in that state.
+    pub(crate) age_ms: u64,
+    pub(crate) address: String,
+    pub(crate) metric: u32,
+    pub(crate) rtt_ms: Option<f64>,
+    /// The adjacency's MPLS label.
+    pub(crate) label: Option<u32>,
+    /// Why it is not in use, if it is not.
+    pub(crate) reason: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Interface {
+    pub(crate) name: String,
+    pub(crate) index: u32,
+    /// Whether `interfaces` names it.
+    pub(crate) matched: bool,
+    /// Whether it carries routes.
+    pub(crate) in_use: bool,
+    pub(crate) address: Option<String>,
+    pub(crate) metric: u32,
+    pub(crate) drain: Drain,
+    /// The adjacent nodes.
+    pub(crate) neighbors: Vec<String>,
+    /// Why it is not in use, or why some sender on it is no neighbour.
+    pub(crate) reason: Option<String>,
+}
+
+/// The neighbours, and why any is not in use
+#[utoipa::path(get, path = "/v1/neighbors", responses((status = 200, body = [Neighbor])))]
+pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbor>> {
+    let view = handle.spark().await?;
+    let listed = handle.node(|node, _| {
+        let describe = |seen: weft_spark::NeighborView| {
+            let adjacent = node.links.adjacent.get(&seen.neighbor.id);
+            let drained = (node.intent.link(&seen.interface).drain == Drain::Hard)
+                .then(|| "the link is drained".into());
+            Neighbor {
+                node: seen.neighbor.id.node.to_string(),
+                area: seen.neighbor.area.map(|area| area.to_string()),
+                state: seen.neighbor.state.to_string(),
+                age_ms: seen.age.as_millis() as u64,
+                address: seen.neighbor.address.to_string(),
+                metric: node.links.metric(&seen.interface, adjacent, &node.intent).get(),
+                rtt_ms: seen.rtt.map(millis),
+                label: adjacent.and_then(|adjacent| adjacent.label),
+                reason: seen.reason.or(drained),
+                interface: seen.interface,
+            }
+        };
+        Ok(view.neighbors.into_iter().map(describe).collect())
+    });
+    listed.await.map(Json)
+}
+
+/// The interfaces, and why any is not in use
+#[utoipa::path(get, path = "/v1/interfaces", responses((status = 200, body = [Interface])))]
+pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interface>> {
+    let view = handle.spark().await?;
+    let listed = handle.node(move |node, now| {
+        let describe = |interface: &crate::link_monitor::Interface| {
+            let (link, unused) = (&interface.link, interface.unused(&node.config, now));
+            let heard = || view.neighbors.iter().filter(|seen| seen.neighbor.id.ifindex == link.index);
+            let adjacent = || heard().filter(|seen| seen.neighbor.state.is_adjacent());
+            let rejected =
+                view.interfaces.iter().find(|it| it.ifindex == link.index).and_then(|it| it.rejected);
+            let drain = node.intent.link(&link.name).drain;
+            let reasons = [
+                unused.map(|unused| unused.to_string()),
+                link.link_local
+                    .is_none()
+                    .then(|| "its link-local address is in duplicate address detection".into()),
+                rejected.map(|(source, cause)| format!("packets from {source} are dropped: {cause}")),
+                heard()
+                    .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, seen.reason.as_ref()?))),
+                (drain == Drain::Hard).then(|| "drained".into()),
+                heard().next().is_none().then(|| "no neighbour is heard".into()),
+            ];
+            Interface {
+                name: link.name.clone(),
+                index: link.index,
+                matched: unused != Some(Unused::NotMatched),
+                in_use: drain != Drain::Hard && adjacent().any(|seen| seen.reason.is_none()),
+                address: link.link_local.map(|address| address.to_string()),
+                metric: node.links.metric(&link.name, None, &node.intent).get(),
+                drain,
+                neighbors: adjacent().map(|seen| seen.neighbor.id.node.to_string()).collect(),
+                reason: reasons.into_iter().flatten().next(),
+            }
+        };
+        Ok(node.links.interfaces.values().map(describe).collect())
+    });
+    listed.await.map(Json)
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SetDrain {
+    /// Without it, the whole node.
+    #[serde(default)]
+    pub(crate) interface: Option<String>,
+    pub(crate) drain: Drain,
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SetMetric {
+    pub(crate) interface: String,
+    /// 1 to 16777215. Null goes back to the config's.
+    #[schema(value_type = Option<u32>)]
+    pub(crate) metric: Option<Metric>,
+}
+
+/// A misspelt name must not pass for a drain. One that has a setting may be gone, and can still be cleared.
+async fn require_interface(handle: &Handle, name: String) -> Result<(), Error> {
+    let checked = handle.node(move |node, _| {
+        let names = || node.links.interfaces.values().map(|interface| interface.link.name.as_str());
+        if names().any(|known| known == name) || node.intent.links.contains_key(&name) {
+            return Ok(());
+        }
+        let hint = text::closest(&name, names())
+            .map_or("`weft interfaces` lists them".into(), |it| format!("did you mean `{it}`?"));
+        Err(Error::not_found(format!("there is no interface `{name:.80}`; {hint}")))
+    });
+    checked.await
+}
+
+/// Drain or undrain the node or a link. It is on disk before the reply
+#[utoipa::path(post, path = "/v1/drain", request_body = SetDrain, responses((status = 200, body = SetDrain)))]
+pub(super) async fn drain(State(handle): State<Handle>, Body(request): Body<SetDrain>) -> Reply<SetDrain> {
+    if let Some(name) = &request.interface {
+        require_interface(&handle, name.clone()).await?;
+    }
+    let edited = handle.edit_intent(|intent| {
+        match &request.interface {
+            Some(name) => intent.links.entry(name.clone()).or_default().drain = request.drain,
+            None => intent.drain = request.drain,
+        }
+        Ok(request)
+    });
+    let request = edited.await?;
+    tracing::info!(interface = request.interface, drain = %request.drain, "drain set");
+    Ok(Json(request))
+}
+
+/// Set or clear a link's metric. It is on disk before the reply
+#[utoipa::path(post, path = "/v1/link-metric", request_body = SetMetric, responses((status = 200, body = SetMetric)))]
+pub(super) async fn metric(State(handle): State<Handle>, Body(request): Body<SetMetric>) -> Reply<SetMetric> {
+    require_interface(&handle, request.interface.clone()).await?;
+    let edited = handle.edit_intent(|intent| {
+        intent.links.entry(request.interface.clone()).or_default().metric = request.metric;
+        Ok(request)
+    });
+    edited.await.map(Json)
+}

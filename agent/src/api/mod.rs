@@ -1,0 +1,128 @@
+//! The HTTP API. Each module has some routes and their JSON types, which the command line shares.
+
+pub(crate) mod doctor;
+pub(crate) mod kv;
+pub(crate) mod links;
+mod metrics;
+pub(crate) mod peers;
+pub(crate) mod prefixes;
+mod request;
+pub(crate) mod routes;
+mod server;
+pub(crate) mod settings;
+pub(crate) mod status;
+pub(crate) mod topology;
+
+use axum::{
+    Json, Router,
+    http::{StatusCode, Uri},
+    routing::{get, post},
+};
+pub(crate) use request::{MAX_BODY_BYTES, Problem};
+pub(crate) use server::{Listeners, Server, lock_path};
+use utoipa::OpenApi;
+
+use crate::{Error, runtime::Handle};
+
+type Reply<T> = Result<Json<T>, Error>;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        title = "Weft",
+        description = "The API of a Weft agent, on its Unix socket. A failure has a status of 400 or more and a \
+                       `Problem` as its body. Later versions may add routes and fields."
+    ),
+    components(schemas(Problem)),
+    paths(
+        status::status,
+        links::neighbors,
+        links::interfaces,
+        links::drain,
+        links::metric,
+        routes::routes,
+        routes::why,
+        routes::labels,
+        topology::topology,
+        topology::paths,
+        prefixes::list,
+        prefixes::advertise,
+        prefixes::withdraw,
+        prefixes::sync,
+        settings::statics,
+        settings::apply,
+        settings::rib_policy,
+        settings::set_rib_policy,
+        settings::clear_rib_policy,
+        settings::reload,
+        settings::stop,
+        kv::get,
+        kv::set,
+        kv::clear,
+        kv::dump,
+        kv::watch,
+        kv::own,
+        peers::list,
+        peers::add,
+        peers::delete,
+        peers::areas,
+        peers::tree,
+        peers::compare,
+        doctor::doctor,
+        metrics::metrics,
+    )
+)]
+struct Document;
+
+/// What anyone who can reach the web listener may see. It changes nothing, and shows no user's key.
+fn read_only() -> Router<Handle> {
+    Router::new()
+        .route("/metrics", get(metrics::metrics))
+        .route("/v1/status", get(status::status))
+        .route("/v1/neighbors", get(links::neighbors))
+        .route("/v1/interfaces", get(links::interfaces))
+        .route("/v1/routes", get(routes::routes))
+        .route("/v1/topology", get(topology::topology))
+        .route("/v1/paths", get(topology::paths))
+}
+
+fn everything() -> Router<Handle> {
+    read_only()
+        .route("/openapi.json", get(async || Json(Document::openapi())))
+        .route("/v1/drain", post(links::drain))
+        .route("/v1/link-metric", post(links::metric))
+        .route("/v1/routes/why", get(routes::why))
+        .route("/v1/labels", get(routes::labels))
+        .route("/v1/prefixes", get(prefixes::list))
+        .route("/v1/prefixes/advertise", post(prefixes::advertise))
+        .route("/v1/prefixes/withdraw", post(prefixes::withdraw))
+        .route("/v1/prefixes/sync", post(prefixes::sync))
+        .route("/v1/statics", get(settings::statics).put(settings::apply))
+        .route(
+            "/v1/rib-policy",
+            get(settings::rib_policy).put(settings::set_rib_policy).delete(settings::clear_rib_policy),
+        )
+        .route("/v1/reload", post(settings::reload))
+        .route("/v1/stop", post(settings::stop))
+        .route("/v1/kv/get", get(kv::get))
+        .route("/v1/kv/set", post(kv::set))
+        .route("/v1/kv/clear", post(kv::clear))
+        .route("/v1/kv/dump", get(kv::dump))
+        .route("/v1/kv/watch", get(kv::watch))
+        .route("/v1/kv/own", get(kv::own))
+        .route("/v1/kv/peers", get(peers::list).put(peers::add).delete(peers::delete))
+        .route("/v1/kv/areas", get(peers::areas))
+        .route("/v1/kv/tree", get(peers::tree))
+        .route("/v1/kv/compare", post(peers::compare))
+        .route("/v1/doctor", get(doctor::doctor))
+}
+
+fn finish(routes: Router<Handle>, handle: Handle) -> Router {
+    let unknown = async |uri: Uri| {
+        Error::not_found(format!("no route {:.200}; /openapi.json on the socket lists them", uri.path()))
+    };
+    let wrong_method = async || {
+        (StatusCode::METHOD_NOT_ALLOWED, Json(Problem { error: "this route takes another method".into() }))
+    };
+    routes.fallback(unknown).method_not_allowed_fallback(wrong_method).with_state(handle)
+}

@@ -1,0 +1,108 @@
+//! Statics, the RIB policy, reloading and stopping.
+
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use weft_fib::{Statics, TxnRecord};
+
+use super::{
+    Reply,
+    request::{Args, Body},
+};
+use crate::{Error, decision::RibPolicy, runtime::Handle};
+
+const MAX_STATEMENTS: usize = 256;
+
+/// The reply to a request that has nothing to tell but its success.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Done {}
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ApplyArgs {
+    /// Only show the plan.
+    #[serde(default)]
+    pub(crate) dry_run: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Applied {
+    #[serde(flatten)]
+    #[schema(value_type = Object)]
+    transaction: TxnRecord,
+    /// The plan and its outcome, for people.
+    text: String,
+}
+
+/// The static routes and addresses of the last apply
+#[utoipa::path(get, path = "/v1/statics", responses((status = 200, body = Object)))]
+pub(super) async fn statics(State(handle): State<Handle>) -> Reply<Statics> {
+    handle.node(|node, _| Ok(node.intent.statics.clone())).await.map(Json)
+}
+
+/// Replace the applied static routes and addresses, all or nothing
+///
+/// The body has `routes` and `addresses`, whose entries have the keys of `[[route]]` and `[[address]]`.
+#[utoipa::path(put, path = "/v1/statics", params(ApplyArgs), request_body = Object, responses((status = 200, body = Applied)))]
+pub(super) async fn apply(
+    State(handle): State<Handle>,
+    Args(args): Args<ApplyArgs>,
+    Body(statics): Body<Statics>,
+) -> Reply<Applied> {
+    let transaction = handle.apply(statics, args.dry_run).await?;
+    Ok(Json(Applied { text: transaction.to_string(), transaction }))
+}
+
+/// The RIB policy, with the time that it has left
+#[utoipa::path(get, path = "/v1/rib-policy", responses((status = 200, body = RibPolicy)))]
+pub(super) async fn rib_policy(State(handle): State<Handle>) -> Reply<RibPolicy> {
+    handle
+        .node(|node, now| {
+            node.decision.rib_policy(now).ok_or_else(|| Error::not_found("no RIB policy is set"))
+        })
+        .await
+        .map(Json)
+}
+
+/// Weight next hops for a limited time
+#[utoipa::path(put, path = "/v1/rib-policy", request_body = RibPolicy, responses((status = 200, body = RibPolicy)))]
+pub(super) async fn set_rib_policy(
+    State(handle): State<Handle>,
+    Body(policy): Body<RibPolicy>,
+) -> Reply<RibPolicy> {
+    if !(1..=RibPolicy::MAX_TTL_MS).contains(&policy.ttl_ms) {
+        return Err(Error::invalid("a RIB policy must last between 1 ms and 366 days"));
+    } else if policy.statements.iter().map(|statement| statement.prefixes.len().max(1)).sum::<usize>()
+        > MAX_STATEMENTS
+    {
+        return Err(Error::invalid(format!(
+            "a RIB policy may have at most {MAX_STATEMENTS} prefix ranges; use wider ones"
+        )));
+    }
+    let set = handle.node(|node, now| {
+        let mut areas = policy.statements.iter().flat_map(|statement| statement.areas.keys());
+        areas.try_for_each(|area| node.kv.choose(Some(area.as_str())).map(drop))?;
+        node.set_rib_policy(Some(policy.clone()), now);
+        Ok(policy)
+    });
+    set.await.map(Json)
+}
+
+/// End the RIB policy
+#[utoipa::path(delete, path = "/v1/rib-policy", responses((status = 200, body = Done)))]
+pub(super) async fn clear_rib_policy(State(handle): State<Handle>) -> Reply<Done> {
+    handle.engine(|engine, now| engine.node.set_rib_policy(None, now)).await.map(|()| Json(Done {}))
+}
+
+/// Read the config and the keys again. A bad file changes nothing
+#[utoipa::path(post, path = "/v1/reload", responses((status = 200, body = Done)))]
+pub(super) async fn reload(State(handle): State<Handle>) -> Reply<Done> {
+    handle.reload().await.map(|()| Json(Done {}))
+}
+
+/// Move traffic away, leave the network, remove the routes and exit. The reply comes when the routes are gone
+#[utoipa::path(post, path = "/v1/stop", responses((status = 200, body = Done)))]
+pub(super) async fn stop(State(handle): State<Handle>) -> Reply<Done> {
+    handle.stop().await.map(|()| Json(Done {}))
+}

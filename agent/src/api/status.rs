@@ -1,0 +1,170 @@
+//! The agent at a glance.
+
+use std::time::{Duration, Instant};
+
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use weft_fib::FibStatus;
+
+use super::Reply;
+use crate::{
+    init::{Event, millis},
+    node::Node,
+    route::Drain,
+    runtime::{Handle, host},
+};
+
+/// A status is wanted most when the FIB is stuck in a long write.
+const FIB_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Status {
+    pub(crate) node: String,
+    pub(crate) version: String,
+    pub(crate) uptime_ms: u64,
+    pub(crate) initialized: bool,
+    /// Whether `drain` is other than `none`.
+    pub(crate) drained: bool,
+    pub(crate) drain: Drain,
+    /// Whether the agent found its routes in the kernel when it started.
+    pub(crate) warm_start: bool,
+    /// The initialization events so far, in order.
+    pub(crate) events: Vec<InitEvent>,
+    pub(crate) pending: Option<Pending>,
+    pub(crate) areas: Vec<AreaStatus>,
+    /// The node's segment-routing label.
+    pub(crate) sid: Option<u32>,
+    /// Counts of routes by state, failures, conflicts and writes. Null while a long write keeps the FIB busy.
+    #[schema(value_type = Option<Object>)]
+    pub(crate) fib: Option<serde_json::Value>,
+    /// What needs an operator, each with its remedy.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct InitEvent {
+    pub(crate) name: String,
+    /// The time since the process began.
+    pub(crate) at_ms: f64,
+}
+
+/// The initialization event that is to come next.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Pending {
+    pub(crate) name: String,
+    pub(crate) waiting_for: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct AreaStatus {
+    pub(crate) name: String,
+    /// The nodes that can be reached, this one included.
+    pub(crate) nodes: usize,
+    pub(crate) adjacencies: usize,
+    pub(crate) keys: usize,
+    pub(crate) advertised_prefixes: usize,
+}
+
+pub(super) fn of_node(node: &Node, now: Instant) -> Status {
+    let areas = node.decision.areas.iter().enumerate().map(|(index, area)| AreaStatus {
+        name: area.name.to_string(),
+        nodes: area.spf.reached().max(1),
+        adjacencies: node
+            .links
+            .adjacent
+            .values()
+            .filter(|it| it.neighbor.area.as_ref() == Some(&area.name))
+            .count(),
+        keys: node.kv.areas.get(&area.name).map_or(0, |area| area.store.usage().keys),
+        advertised_prefixes: node.prefixes.advertised_count(index),
+    });
+    let pending = node.timeline.pending().map(|event| Pending {
+        name: event.name().into(),
+        waiting_for: node.waiting_for(now).map(|wait| wait.reason).unwrap_or_default(),
+    });
+    let mut warnings = Vec::new();
+    if node.kv.areas.values().any(|area| area.own.has_rival(now)) {
+        warnings.push(format!(
+            "another node is also named {}; give one of them another `node`",
+            node.config.node
+        ));
+    }
+    if node.segments.is_some() && node.timeline.has(Event::SrSidAllocated) && node.sid().is_none() {
+        warnings.push(
+            "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
+        );
+    }
+    Status {
+        node: node.config.node.to_string(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        uptime_ms: (now - node.timeline.started).as_millis() as u64,
+        initialized: node.is_initialized(),
+        drained: node.intent.drain != Drain::None,
+        drain: node.intent.drain,
+        warm_start: node.warm,
+        events: node
+            .timeline
+            .events()
+            .map(|(event, at)| InitEvent { name: event.name().into(), at_ms: millis(at) })
+            .collect(),
+        pending,
+        areas: areas.collect(),
+        sid: node.sid(),
+        fib: None,
+        warnings,
+    }
+}
+
+pub(super) async fn of_fib(handle: &Handle) -> Option<FibStatus> {
+    tokio::time::timeout(FIB_PATIENCE, handle.fib(|fib, _| fib.status())).await.ok()?.ok()
+}
+
+pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
+    let failed = fib.failures.first().map(|first| {
+        format!(
+            "{} failed and is being retried: {}; `weft routes` shows each route's state",
+            first.key, first.reason
+        )
+    });
+    let conflict =
+        fib.conflicts.iter().find(|conflict| !conflict.key.starts_with("nexthop-id/")).map(|first| {
+            format!(
+                "{} is blocked by a route of protocol {}; remove that, or change `metric` under [fib]",
+                first.key, first.protocol
+            )
+        });
+    let fight = fib.fights.first().map(|first| {
+        format!(
+            "another program keeps changing {}; if it is systemd-networkd, `weft doctor` has the setting",
+            first.key
+        )
+    });
+    [failed, conflict, fight]
+        .into_iter()
+        .flatten()
+        .chain(fib.mpls.problems.iter().chain(&fib.warnings).cloned())
+}
+
+/// The agent at a glance
+#[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
+pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
+    let (mut status, config) = handle.node(|node, now| Ok((of_node(node, now), node.config.clone()))).await?;
+    let fib = of_fib(&handle).await;
+    if handle
+        .spark()
+        .await?
+        .interfaces
+        .iter()
+        .any(|it| matches!(it.rejected, Some((_, weft_spark::Rejection::OwnName))))
+    {
+        status
+            .warnings
+            .push(format!("a neighbour is also named {}; give one of them another `node`", status.node));
+    }
+    status.warnings.extend(
+        handle.notice().into_iter().chain(host::warnings(&config)).chain(fib.iter().flat_map(fib_warnings)),
+    );
+    status.fib = fib.and_then(|fib| serde_json::to_value(fib).ok());
+    Ok(Json(status))
+}

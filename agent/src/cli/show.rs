@@ -1,0 +1,115 @@
+//! The commands that show the agent's health.
+
+use anyhow::{Result, ensure};
+
+use super::{
+    client::{Call, Client},
+    output::{self, Style, age, or_dash, paint},
+};
+use crate::api::{
+    doctor::{Diagnosis, Verdict},
+    links::{Interface, Neighbor},
+    status::Status,
+};
+
+pub(super) fn status(client: &Client) -> Result<()> {
+    client.show(Call::get("/v1/status"), |status: &Status| {
+        let state = match &status.pending {
+            None => paint(Style::Good, "initialized"),
+            Some(pending) => {
+                paint(Style::Warning, &format!("{} waits for {}", pending.name, pending.waiting_for))
+            }
+        };
+        let start = if status.warm_start { "warm" } else { "cold" };
+        output::line(format!(
+            "Node     {} (Weft {}, up {} from a {start} start)",
+            status.node,
+            status.version,
+            age(status.uptime_ms)
+        ))?;
+        output::line(format!("State    {state}\nDrained  {}", status.drain))?;
+        status.sid.iter().try_for_each(|sid| output::line(format!("SID      {sid}")))?;
+        output::line(match status.fib.as_ref().map(|fib| &fib["routes"]) {
+            Some(routes) => format!(
+                "Routes   {} installed, {} pending, {} failed\n",
+                routes["installed"], routes["pending"], routes["failed"]
+            ),
+            None => "Routes   being written\n".into(),
+        })?;
+        let areas = status.areas.iter().map(|area| {
+            let [nodes, links, keys, prefixes] =
+                [area.nodes, area.adjacencies, area.keys, area.advertised_prefixes].map(|n| n.to_string());
+            [area.name.clone(), nodes, links, keys, prefixes]
+        });
+        output::table(["AREA", "NODES", "ADJACENCIES", "KEYS", "ADVERTISED"], areas)?;
+        output::line("")?;
+        output::table(
+            ["EVENT", "AT"],
+            status.events.iter().map(|event| [event.name.clone(), format!("{:.1} ms", event.at_ms)]),
+        )?;
+        status.warnings.iter().try_for_each(|warning| output::warning(warning))
+    })
+}
+
+pub(super) fn neighbors(client: &Client) -> Result<()> {
+    client.show(Call::get("/v1/neighbors"), |neighbors: &Vec<Neighbor>| {
+        let rows = neighbors.iter().map(|it| {
+            [
+                it.node.clone(),
+                it.interface.clone(),
+                or_dash(&it.area),
+                it.state.clone(),
+                age(it.age_ms),
+                it.metric.to_string(),
+                or_dash(&it.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
+                it.reason.clone().unwrap_or_default(),
+            ]
+        });
+        output::table(["NEIGHBOR", "INTERFACE", "AREA", "STATE", "FOR", "METRIC", "RTT", "NOTE"], rows)?;
+        // A node with the wrong key has no name that could be trusted, so only its link can tell of it.
+        let interfaces: Vec<Interface> = client.fetch(Call::get("/v1/interfaces"))?;
+        let silent = interfaces.iter().filter(|link| {
+            link.matched && neighbors.iter().all(|it| it.interface != link.name || it.reason.is_none())
+        });
+        silent
+            .filter_map(|link| Some(format!("{}: {}", link.name, link.reason.as_ref()?)))
+            .try_for_each(|text| output::warning(&text))
+    })
+}
+
+pub(super) fn interfaces(client: &Client) -> Result<()> {
+    client.show(Call::get("/v1/interfaces"), |interfaces: &Vec<Interface>| {
+        let rows = interfaces.iter().map(|it| {
+            [
+                it.name.clone(),
+                if it.in_use { "yes" } else { "no" }.into(),
+                or_dash(&it.matched.then_some(it.metric)),
+                it.drain.to_string(),
+                or_dash(&Some(it.neighbors.join(", ")).filter(|names| !names.is_empty())),
+                it.reason.clone().unwrap_or_default(),
+            ]
+        });
+        output::table(["INTERFACE", "IN USE", "METRIC", "DRAINED", "NEIGHBORS", "NOTE"], rows)
+    })
+}
+
+pub(super) fn doctor(client: &Client) -> Result<()> {
+    let render = |diagnosis: &Diagnosis| {
+        diagnosis.checks.iter().try_for_each(|check| {
+            let verdict = match check.result {
+                Verdict::Ok => paint(Style::Good, "ok     "),
+                Verdict::Warning => paint(Style::Warning, "warning"),
+                Verdict::Failed => paint(Style::Bad, "FAILED "),
+            };
+            output::line(format!("{verdict}  {}", check.name))?;
+            check
+                .findings
+                .iter()
+                .try_for_each(|finding| output::line(format!("           {}", output::printable(finding))))
+        })
+    };
+    client.show_and_judge(Call::get("/v1/doctor"), render, |diagnosis| {
+        ensure!(diagnosis.healthy, "a check failed");
+        Ok(())
+    })
+}

@@ -1,0 +1,307 @@
+//! Decides which links Spark speaks on, and makes adjacencies and KvStore peers of the neighbours it finds.
+
+mod dampening;
+mod rtt;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{Ipv6Addr, SocketAddrV6},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use dampening::Dampening;
+use rtt::RttMetric;
+use weft_proto::{AreaName, Link, Metric, NodeName, Prefix, wire::routing::Adjacency};
+use weft_spark::{Command, Neighbor, NeighborId, State};
+
+use crate::{config::Config, intent::Intent, route::Drain};
+
+/// What a soft drain adds to a link's cost, in both directions.
+const SOFT_DRAIN_PENALTY: u32 = 100_000;
+
+pub(crate) struct Interface {
+    pub(crate) link: Link,
+    dampening: Dampening,
+    /// The name and address that Spark has for it, while it is in use.
+    spoken: Option<(String, Option<Ipv6Addr>)>,
+}
+
+/// Why Spark does not speak on a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Unused {
+    #[error("not matched by `interfaces`")]
+    NotMatched,
+    #[error("no carrier: the interface is down")]
+    Down,
+    #[error("no carrier")]
+    NoCarrier,
+    #[error("no IPv6 link-local address; is IPv6 disabled on it?")]
+    NoAddress,
+    #[error("dampened after flapping, for {} ms more", .0.as_millis())]
+    Dampened(Duration),
+}
+
+impl Interface {
+    pub(crate) fn unused(&self, config: &Config, now: Instant) -> Option<Unused> {
+        let link = &self.link;
+        let faults = [
+            (!config.speaks_on(&link.name), Unused::NotMatched),
+            (!link.admin_up, Unused::Down),
+            (!link.carrier, Unused::NoCarrier),
+            (link.link_local.is_none() && !link.tentative, Unused::NoAddress),
+        ];
+        let fault = faults.into_iter().find_map(|(holds, fault)| holds.then_some(fault));
+        fault.or_else(|| self.dampening.until(now).map(|until| Unused::Dampened(until - now)))
+    }
+}
+
+/// A neighbour that is adjacent.
+pub(crate) struct Adjacent {
+    pub(crate) neighbor: Neighbor,
+    pub(crate) label: Option<u32>,
+    rtt: RttMetric,
+    /// The place of its last change among all changes.
+    serial: u64,
+}
+
+/// What has changed since the last look.
+#[derive(Default)]
+pub(crate) struct Changes {
+    pub(crate) commands: Vec<Command>,
+    /// Nodes whose standing as a peer, or best path, may have changed.
+    pub(crate) peers: BTreeSet<NodeName>,
+    pub(crate) adjacencies: bool,
+    /// An adjacency was lost, which the network must hear of at once.
+    pub(crate) urgent: bool,
+    pub(crate) addresses: bool,
+    pub(crate) links: bool,
+}
+
+pub(crate) struct LinkMonitor {
+    config: Arc<Config>,
+    pub(crate) interfaces: BTreeMap<u32, Interface>,
+    pub(crate) adjacent: BTreeMap<NeighborId, Adjacent>,
+    pub(crate) changes: Changes,
+    /// Links that wait only for their dampening to end.
+    waiting: BTreeSet<(Instant, u32)>,
+    serial: u64,
+}
+
+impl LinkMonitor {
+    pub(crate) fn new(config: Arc<Config>) -> Self {
+        let changes =
+            Changes { commands: vec![Command::MeasureRtt(config.spark.rtt_metrics)], ..Changes::default() };
+        Self {
+            config,
+            interfaces: BTreeMap::new(),
+            adjacent: BTreeMap::new(),
+            changes,
+            waiting: BTreeSet::new(),
+            serial: 0,
+        }
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: Arc<Config>, now: Instant) {
+        self.changes.commands.push(Command::MeasureRtt(config.spark.rtt_metrics));
+        self.config = config;
+        for index in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.review(index, now);
+        }
+        (self.changes.adjacencies, self.changes.addresses) = (true, true);
+    }
+
+    pub(crate) fn link_changed(&mut self, link: Link, now: Instant) {
+        let index = link.index;
+        let fresh = || Interface { link: Link::default(), dampening: Dampening::default(), spoken: None };
+        let interface = self.interfaces.entry(index).or_insert_with(fresh);
+        if interface.link.carrier && !link.carrier {
+            interface.dampening.went_down(self.config.spark.dampening, now);
+        }
+        self.changes.addresses |=
+            [&interface.link, &link].iter().any(|link| self.config.redistribute.matches(&link.name));
+        self.changes.adjacencies |= interface.link.name != link.name;
+        interface.link = link;
+        self.review(index, now);
+    }
+
+    pub(crate) fn link_removed(&mut self, index: u32, now: Instant) {
+        self.link_changed(Link { index, ..Link::default() }, now);
+        self.interfaces.remove(&index);
+    }
+
+    /// Starts or stops Spark on a link.
+    fn review(&mut self, ifindex: u32, now: Instant) {
+        let Some(interface) = self.interfaces.get_mut(&ifindex) else { return };
+        let unused = interface.unused(&self.config, now);
+        if let Some(Unused::Dampened(left)) = unused {
+            self.waiting.insert((now + left, ifindex));
+        }
+        let wanted = unused.is_none().then(|| (interface.link.name.clone(), interface.link.link_local));
+        if wanted == interface.spoken {
+            return;
+        }
+        interface.spoken.clone_from(&wanted);
+        self.changes.links = true;
+        if let Some((name, address)) = wanted {
+            return self.changes.commands.push(Command::LinkUp { ifindex, name, address });
+        }
+        self.changes.commands.push(Command::LinkDown(ifindex));
+        // Spark will say the same, but the reroute need not wait for it.
+        for id in self.adjacent.keys().filter(|id| id.ifindex == ifindex).cloned().collect::<Vec<_>>() {
+            self.lose(&id);
+        }
+    }
+
+    fn lose(&mut self, id: &NeighborId) {
+        if self.adjacent.remove(id).is_some() {
+            self.changes.peers.insert(id.node.clone());
+            (self.changes.adjacencies, self.changes.urgent) = (true, true);
+        }
+    }
+
+    pub(crate) fn neighbor_changed(&mut self, neighbor: Neighbor) {
+        let id = neighbor.id.clone();
+        let in_use = self.interfaces.get(&id.ifindex).is_some_and(|interface| interface.spoken.is_some());
+        if !in_use || !neighbor.state.is_adjacent() {
+            return self.lose(&id);
+        }
+        self.serial += 1;
+        self.changes.peers.insert(id.node.clone());
+        self.changes.adjacencies = true;
+        if let Some(adjacent) = self.adjacent.get_mut(&id) {
+            self.changes.urgent |= neighbor.state == State::Hold && adjacent.neighbor.state != State::Hold;
+            if adjacent.neighbor.peer != neighbor.peer {
+                adjacent.serial = self.serial;
+            }
+            adjacent.neighbor = neighbor;
+        } else {
+            let label = self.free_label();
+            self.adjacent
+                .insert(id, Adjacent { neighbor, label, rtt: RttMetric::default(), serial: self.serial });
+        }
+    }
+
+    fn free_label(&self) -> Option<u32> {
+        let labels =
+            self.config.segment_routing.enabled.then_some(self.config.segment_routing.adjacency_labels)?;
+        let taken: BTreeSet<u32> = self.adjacent.values().filter_map(|adjacent| adjacent.label).collect();
+        (labels.first..=labels.last).find(|label| !taken.contains(label))
+    }
+
+    /// Gives adjacencies the labels and measured metrics that the last incarnation advertised for them.
+    pub(crate) fn inherit<'a>(&mut self, previous: impl Iterator<Item = &'a Adjacency>) {
+        let previous: BTreeMap<_, _> =
+            previous.filter_map(|adjacency| Some((id_of(adjacency)?, adjacency))).collect();
+        let routing = self.config.segment_routing;
+        for (id, adjacent) in &mut self.adjacent {
+            let label = previous.get(id).map(|adjacency| adjacency.label);
+            adjacent.label =
+                label.filter(|&label| routing.enabled && routing.adjacency_labels.contains(label));
+            let metric = previous.get(id).filter(|_| self.config.spark.rtt_metrics);
+            adjacent.rtt.metric = metric.map(|adjacency| Metric::saturating(adjacency.metric.into()));
+        }
+        for id in self.adjacent.keys().cloned().collect::<Vec<_>>() {
+            let label = self.adjacent[&id].label.or_else(|| self.free_label());
+            self.adjacent.entry(id).and_modify(|adjacent| adjacent.label = label);
+        }
+        self.changes.adjacencies = true;
+    }
+
+    pub(crate) fn rtt_measured(&mut self, id: &NeighborId, rtt: Duration) {
+        self.changes.adjacencies |=
+            self.adjacent.get_mut(id).is_some_and(|adjacent| adjacent.rtt.sample(rtt));
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.waiting.first().map(|(at, _)| *at)
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        while let Some(&(at, index)) = self.waiting.first()
+            && at <= now
+        {
+            self.waiting.pop_first();
+            self.review(index, now);
+        }
+    }
+
+    fn links_to(&self, node: &NodeName) -> impl Iterator<Item = &Adjacent> {
+        let id = |index| NeighborId { node: node.clone(), ifindex: index, remote_ifindex: index };
+        self.adjacent.range(id(0)..=id(u32::MAX)).map(|(_, adjacent)| adjacent)
+    }
+
+    /// The newest process of `node` that can be a peer, where to reach it, and the areas that it shares with us.
+    pub(crate) fn peering(&self, node: &NodeName) -> Option<(u64, SocketAddrV6, Vec<AreaName>)> {
+        let live = || self.links_to(node).filter(|adjacent| adjacent.neighbor.peer.is_some());
+        let peer = live().max_by_key(|adjacent| adjacent.serial)?.neighbor.peer?;
+        let current = || live().filter(|adjacent| adjacent.neighbor.peer == Some(peer));
+        // The link that has stood longest is the one least likely to go.
+        let path = &current().min_by_key(|adjacent| adjacent.serial)?.neighbor;
+        let areas = current().filter_map(|adjacent| adjacent.neighbor.area.clone()).collect();
+        Some((peer.incarnation, SocketAddrV6::new(path.address, peer.quic_port, 0, path.id.ifindex), areas))
+    }
+
+    /// An operator's metric beats the config's, and that a measured one.
+    pub(crate) fn metric(&self, interface: &str, adjacent: Option<&Adjacent>, intent: &Intent) -> Metric {
+        let measured =
+            adjacent.and_then(|adjacent| adjacent.rtt.metric).filter(|_| self.config.spark.rtt_metrics);
+        intent
+            .link(interface)
+            .metric
+            .or(self.config.link_metric(interface))
+            .or(measured)
+            .unwrap_or(Metric::DEFAULT)
+    }
+
+    /// This node's adjacencies in `area`, in a fixed order.
+    pub(crate) fn adjacencies(&self, area: &AreaName, intent: &Intent) -> Vec<Adjacency> {
+        let in_area = self.adjacent.values().filter(|adjacent| adjacent.neighbor.area.as_ref() == Some(area));
+        let describe = |adjacent: &Adjacent| {
+            let Neighbor { id, state, address, .. } = &adjacent.neighbor;
+            let interface = &self.interfaces.get(&id.ifindex)?.link.name;
+            let drain = intent.link(interface).drain;
+            Some(Adjacency {
+                neighbor: id.node.to_string(),
+                ifindex: id.ifindex,
+                remote_ifindex: id.remote_ifindex,
+                metric: self.metric(interface, Some(adjacent), intent).get(),
+                penalty: [drain, intent.drain].iter().filter(|&&drain| drain == Drain::Soft).count() as u32
+                    * SOFT_DRAIN_PENALTY,
+                drained: drain == Drain::Hard,
+                held: *state == State::Hold,
+                interface: interface.clone(),
+                address: address.octets().to_vec().into(),
+                label: adjacent.label.unwrap_or(0),
+            })
+        };
+        in_area.filter_map(describe).collect()
+    }
+
+    /// The networks of the interfaces that `redistribute` names and that are up.
+    pub(crate) fn networks(&self) -> impl Iterator<Item = Prefix> {
+        let links = self.interfaces.values().map(|interface| &interface.link);
+        let addresses = links
+            .filter(|link| link.carrier && self.config.redistribute.matches(&link.name))
+            .flat_map(|link| &link.addresses);
+        addresses.filter_map(|&(address, length)| Prefix::containing(address, length)?.routable().ok())
+    }
+
+    pub(crate) fn in_use(&self) -> impl Iterator<Item = u32> {
+        self.interfaces.iter().filter(|(_, interface)| interface.spoken.is_some()).map(|(index, _)| *index)
+    }
+}
+
+/// The neighbour that an advertised adjacency describes.
+pub(crate) fn id_of(adjacency: &Adjacency) -> Option<NeighborId> {
+    Some(NeighborId {
+        node: adjacency.neighbor.parse().ok()?,
+        ifindex: adjacency.ifindex,
+        remote_ifindex: adjacency.remote_ifindex,
+    })
+}
+
+/// The link-local address in an advertised adjacency.
+pub(crate) fn address_of(adjacency: &Adjacency) -> Option<Ipv6Addr> {
+    <[u8; 16]>::try_from(&adjacency.address[..]).ok().map(Ipv6Addr::from)
+}

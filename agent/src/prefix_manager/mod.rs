@@ -1,0 +1,187 @@
+//! Decides which prefixes this node advertises in each area: its own, its summaries, and on a border node
+//! the routes of its other areas.
+
+mod shards;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use shards::Shards;
+use weft_fib::FibReport;
+use weft_proto::{AreaName, Map, Prefix, Set};
+
+use crate::{
+    config::{Config, Summary},
+    decision::{Exports, Learned},
+    policy::Policy,
+    route::{Attributes, PrefixTable},
+};
+
+/// The sources that the agent feeds itself.
+pub(crate) const BUILT_IN_SOURCES: [&str; 3] = [CONFIG, INTERFACE, STATIC];
+pub(crate) const CONFIG: &str = "config";
+pub(crate) const INTERFACE: &str = "interface";
+pub(crate) const STATIC: &str = "static";
+
+/// Everything that could be advertised.
+#[derive(Default)]
+struct Offers {
+    sources: BTreeMap<String, Arc<PrefixTable>>,
+    /// Routes that the FIB has dealt with, as they would enter another area.
+    programmed: Map<Prefix, Arc<Attributes>>,
+    /// Those of them that the kernel does not have.
+    refused: Set<Prefix>,
+    summaries: Vec<Summary>,
+}
+
+impl Offers {
+    fn advertisement(
+        &self,
+        area: &AreaName,
+        export: Option<&Policy>,
+        prefix: Prefix,
+    ) -> Option<Arc<Attributes>> {
+        let summaries = || {
+            self.summaries.iter().filter(|summary| summary.areas.is_empty() || summary.areas.contains(area))
+        };
+        let own = self
+            .sources
+            .values()
+            .filter_map(|table| table.get(prefix))
+            .min_by_key(|attributes| attributes.rank());
+        let offer = if let Some(own) = own {
+            own.clone()
+        } else if self.summaries.iter().any(|summary| summary.prefix.0 == prefix) {
+            // The kernel has the discard route for this prefix, whatever was learned for it.
+            summaries().any(|summary| summary.prefix.0 == prefix).then(Arc::default)?
+        } else {
+            let route = self.programmed.get(&prefix).filter(|route| !route.areas.contains(area))?;
+            let suppressed = summaries().any(|summary| summary.suppress && summary.prefix.0.contains(prefix));
+            (!suppressed && !self.refused.contains(&prefix)).then(|| route.clone())?
+        };
+        match export {
+            Some(policy) => policy.apply(prefix, &offer),
+            None => Some(offer),
+        }
+    }
+
+    fn prefixes(&self) -> impl Iterator<Item = Prefix> {
+        let own = self.sources.values().flat_map(|table| table.iter().map(|(prefix, _)| prefix));
+        own.chain(self.programmed.keys().copied())
+            .chain(self.summaries.iter().map(|summary| summary.prefix.0))
+    }
+}
+
+struct AreaOffer {
+    name: AreaName,
+    export: Option<Policy>,
+    shards: Shards,
+}
+
+pub(crate) struct PrefixManager {
+    offers: Offers,
+    areas: Vec<AreaOffer>,
+    /// Prefixes to look at again. `None` means all, and stands until the first poll.
+    dirty: Option<Vec<Prefix>>,
+}
+
+impl PrefixManager {
+    pub(crate) fn new(config: &Config) -> Self {
+        let area =
+            |name: &AreaName| AreaOffer { name: name.clone(), export: None, shards: Shards::default() };
+        let areas = config.areas.iter().map(|config| area(&config.name)).collect();
+        let mut manager = Self { offers: Offers::default(), areas, dirty: None };
+        manager.reconfigure(config);
+        manager
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: &Config) {
+        let defaults =
+            [Prefix::DEFAULT_V4, Prefix::DEFAULT_V6].into_iter().filter(|_| config.originate_default);
+        self.set_plain(CONFIG, config.prefixes.iter().map(|prefix| prefix.0).chain(defaults));
+        for (offer, area) in self.areas.iter_mut().zip(&config.areas) {
+            let export = config.policy(area.export.as_ref());
+            if export != offer.export {
+                (offer.export, self.dirty) = (export, None);
+            }
+        }
+    }
+
+    pub(crate) fn sources(&self) -> &BTreeMap<String, Arc<PrefixTable>> {
+        &self.offers.sources
+    }
+
+    /// Replaces a source's prefixes with `prefixes`, at the default attributes.
+    pub(crate) fn set_plain(&mut self, source: &str, prefixes: impl Iterator<Item = Prefix>) {
+        self.set_source(source, PrefixTable::uniform(prefixes, Attributes::default()).into());
+    }
+
+    pub(crate) fn set_source(&mut self, source: &str, table: Arc<PrefixTable>) {
+        let old = self.offers.sources.remove(source).unwrap_or_default();
+        if let Some(dirty) = self.dirty.as_mut().filter(|_| !Arc::ptr_eq(&old, &table)) {
+            old.diff(&table, |prefix, _, _| dirty.push(prefix));
+        }
+        if table.len() > 0 {
+            self.offers.sources.insert(source.into(), table);
+        }
+    }
+
+    /// Takes routes that the FIB has dealt with.
+    pub(crate) fn programmed(&mut self, exports: Exports) {
+        // With one area there is nowhere to pass a route to.
+        for (prefix, learned) in exports.routes.into_iter().filter(|_| self.areas.len() > 1) {
+            match learned.as_deref() {
+                Some(Learned::Remote(attributes)) => {
+                    self.offers.programmed.insert(prefix, attributes.clone())
+                }
+                Some(Learned::Local) | None => self.offers.programmed.remove(&prefix),
+            };
+            self.dirty.iter_mut().for_each(|dirty| dirty.push(prefix));
+        }
+        if let Some(summaries) = exports.summaries {
+            (self.offers.summaries, self.dirty) = (summaries, None);
+        }
+    }
+
+    pub(crate) fn kernel_answered(&mut self, report: &FibReport) {
+        report.recovered.iter().for_each(|prefix| _ = self.offers.refused.remove(prefix));
+        self.offers.refused.extend(&report.refused);
+        self.dirty.iter_mut().for_each(|dirty| dirty.extend(report.refused.iter().chain(&report.recovered)));
+    }
+
+    /// Takes over a `prefix:` key of an earlier incarnation.
+    pub(crate) fn adopt(&mut self, area: usize, shard: u32, value: &Bytes) {
+        self.areas[area].shards.adopt(shard, value);
+    }
+
+    pub(crate) fn shards(&self, area: usize) -> impl Iterator<Item = (u32, Bytes)> {
+        self.areas[area].shards.values()
+    }
+
+    pub(crate) fn shard_count(&self, area: usize) -> u32 {
+        self.areas[area].shards.count()
+    }
+
+    pub(crate) fn advertised_count(&self, area: usize) -> usize {
+        self.areas[area].shards.prefixes()
+    }
+
+    /// The keys to change in each area: a new value, or `None` to withdraw.
+    pub(crate) fn poll(&mut self) -> Vec<(usize, BTreeMap<u32, Option<Bytes>>)> {
+        let dirty = self.dirty.replace(Vec::new());
+        if dirty.as_ref().is_some_and(Vec::is_empty) {
+            return Vec::new();
+        }
+        let all = dirty.is_none();
+        let dirty = dirty.unwrap_or_else(|| self.offers.prefixes().collect());
+        let rebuild = |AreaOffer { name, export, shards }: &mut AreaOffer| {
+            let wanted = |prefix| self.offers.advertisement(name, export.as_ref(), prefix);
+            if all {
+                shards.touch_all();
+            }
+            dirty.iter().for_each(|&prefix| shards.touch(prefix, || wanted(prefix).is_some()));
+            shards.rebuild(wanted)
+        };
+        self.areas.iter_mut().map(rebuild).enumerate().collect()
+    }
+}

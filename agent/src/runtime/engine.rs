@@ -1,0 +1,255 @@
+//! The loop that feeds the node and carries out its outputs.
+
+use std::{
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use futures_util::FutureExt;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use tokio::{
+    sync::{Notify, mpsc, oneshot, watch},
+    task,
+    time::{sleep_until, timeout},
+};
+use weft_fib::{FibService, LinkWatcher};
+use weft_proto::{AreaName, NodeName, Prefix};
+use weft_spark::{Command, Service};
+
+use super::{
+    handle::{Call, Handle, Shared},
+    inbox::Inbox,
+    saver::Saver,
+    settings::Settings,
+    watch::Subscribers,
+};
+use crate::{
+    kvstore::Difference,
+    node::{Input, Node, Output},
+    transport::{News, Transport},
+};
+
+/// The most inputs of one kind between two polls of the node, which bounds how long a reroute waits.
+const BATCH: usize = 32;
+/// How long an exit waits for a write to the kernel or the disk that is under way.
+const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Where the agent is in its life.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Starting,
+    Initialized,
+    /// It has left the network, and this is why not all its routes are gone.
+    Stopped(Option<String>),
+}
+
+#[derive(Clone, Copy)]
+enum Exit {
+    Restart,
+    Left,
+}
+
+/// The node's sources and sinks.
+pub(super) struct Parts {
+    pub(super) transport: Transport,
+    pub(super) spark: Service,
+    pub(super) fib: FibService,
+    pub(super) watcher: LinkWatcher,
+    pub(super) inbox: Inbox,
+}
+
+/// Who waits for which comparison.
+type Comparing = (AreaName, NodeName, oneshot::Sender<Option<Difference>>);
+
+pub(crate) struct Engine {
+    pub(crate) node: Node,
+    pub(crate) transport: Transport,
+    pub(crate) subscribers: Subscribers,
+    pub(crate) comparing: Vec<Comparing>,
+    /// Seconds from an event to the kernel's acknowledgement of the routes that it changed.
+    pub(crate) convergence: Histogram,
+    spark: Service,
+    fib: FibService,
+    watcher: LinkWatcher,
+    inbox: Inbox,
+    calls: mpsc::Receiver<Call>,
+    phase: watch::Sender<Phase>,
+    saver: Option<Saver>,
+    /// Woken when a link changes, for as long as a static route is to be advertised.
+    statics_changed: Arc<Notify>,
+    advertises_statics: bool,
+    exit: Option<Exit>,
+}
+
+impl Engine {
+    pub(super) fn new(
+        node: Node,
+        parts: Parts,
+        settings: Settings,
+        notice: Option<String>,
+    ) -> (Self, Handle) {
+        let Parts { transport, spark, fib, watcher, inbox } = parts;
+        let ((call_sender, calls), (phase, phase_receiver)) =
+            (mpsc::channel(BATCH), watch::channel(Phase::Starting));
+        let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
+        let handle = Handle::new(Shared {
+            calls: call_sender,
+            spark: spark.clone(),
+            fib: fib.clone(),
+            phase: phase_receiver,
+            notice: notice.into(),
+            settings: settings.into(),
+            statics_changed: statics_changed.clone(),
+        });
+        let engine = Self {
+            node,
+            transport,
+            subscribers: Subscribers::default(),
+            comparing: Vec::new(),
+            convergence: Histogram::new(exponential_buckets(0.000_125, 2.0, 18)),
+            spark,
+            fib,
+            watcher,
+            inbox,
+            calls,
+            phase,
+            saver: Some(saver),
+            statics_changed,
+            advertises_statics: false,
+            exit: None,
+        };
+        (engine, handle)
+    }
+
+    /// Takes the static routes to advertise that the kernel has, or `None` if none is to be advertised.
+    pub(super) fn set_statics(&mut self, installed: Option<Vec<Prefix>>) {
+        self.advertises_statics = installed.is_some();
+        self.node.set_static_prefixes(installed.unwrap_or_default());
+    }
+
+    /// Exits with the routes in place, unless the agent is already leaving.
+    pub(crate) fn restart(&mut self) {
+        if !self.node.is_leaving() {
+            self.exit = Some(Exit::Restart);
+        }
+    }
+
+    pub(super) async fn run(&mut self) -> Result<()> {
+        let mut timer = pin!(sleep_until(Instant::now().into()));
+        let exit = loop {
+            let now = Instant::now();
+            self.node.poll(now).into_iter().for_each(|output| self.carry_out(output));
+            if self.node.is_initialized() && *self.phase.borrow() == Phase::Starting {
+                self.phase.send_replace(Phase::Initialized);
+            }
+            if let Some(exit) = self.exit {
+                break exit;
+            }
+            let deadline = self.node.deadline(now).unwrap_or(now + Duration::from_secs(3600));
+            if deadline <= now {
+                // A timer would round up to the next millisecond.
+                task::yield_now().await;
+            } else {
+                if timer.deadline() != deadline.into() {
+                    timer.as_mut().reset(deadline.into());
+                }
+                tokio::select! {
+                    biased;
+                    event = self.watcher.next() => self.link_changed(event?),
+                    () = self.inbox.wait() => {}
+                    Some(news) = self.transport.next() => self.peer_spoke(news),
+                    Some(call) = self.calls.recv() => {
+                        call(self, Instant::now());
+                        continue;
+                    }
+                    () = &mut timer => {}
+                }
+            }
+            self.take_what_is_ready()?;
+        };
+        self.finish(exit).await
+    }
+
+    fn take_what_is_ready(&mut self) -> Result<()> {
+        for _ in 0..BATCH {
+            let Some(event) = self.watcher.next().now_or_never() else { break };
+            self.link_changed(event?);
+        }
+        self.empty_inbox();
+        for _ in 0..BATCH {
+            let Some(news) = self.transport.ready() else { break };
+            self.peer_spoke(news);
+        }
+        if let Ok(call) = self.calls.try_recv() {
+            call(self, Instant::now());
+        }
+        Ok(())
+    }
+
+    fn empty_inbox(&mut self) {
+        self.inbox.take().for_each(|input| self.node.handle(input, Instant::now()));
+    }
+
+    fn link_changed(&mut self, event: weft_fib::LinkEvent) {
+        self.node.handle(Input::Link(event), Instant::now());
+        if self.advertises_statics {
+            self.statics_changed.notify_one();
+        }
+    }
+
+    fn peer_spoke(&mut self, news: News) {
+        // Spark knows of a peer's new process before that process can connect.
+        if matches!(news, News::Accepted(..)) {
+            self.empty_inbox();
+        }
+        if let Some((name, event)) = self.transport.take(news) {
+            self.node.handle(Input::Peer(name, event), Instant::now());
+        }
+    }
+
+    fn carry_out(&mut self, output: Output) {
+        match output {
+            Output::Spark(commands) => self.spark.send(commands),
+            Output::Path(name, path) => self.transport.set_path(&name, path),
+            Output::Peer(name, action) => self.transport.act(name, action),
+            Output::Rib(update) => self.fib.update(update),
+            Output::Save(checkpoint) => self.saver.as_ref().map_or((), |saver| saver.save(checkpoint)),
+            Output::Changes(changes) => self.subscribers.publish(&changes),
+            Output::Compared(done) => {
+                let waiting = self
+                    .comparing
+                    .extract_if(.., |(area, peer, _)| (&*area, &*peer) == (&done.area, &done.peer));
+                waiting.for_each(|(_, _, reply)| drop(reply.send(done.difference.clone())));
+            }
+            Output::Converged(took) => self.convergence.observe(took.as_secs_f64()),
+            Output::Left => self.exit = Some(Exit::Left),
+        }
+    }
+
+    async fn finish(&mut self, exit: Exit) -> Result<()> {
+        self.calls.close();
+        if let Exit::Restart = exit {
+            tracing::info!("exiting for a graceful restart; the routes stay");
+            self.spark.send(vec![Command::Restart]);
+        }
+        let (sent, farewell) = oneshot::channel();
+        self.spark.view(|_| _ = sent.send(()));
+        farewell.await?;
+        self.transport.close().await;
+        if let Some(saver) = self.saver.take() {
+            self.node.checkpoint(Instant::now()).into_iter().for_each(|checkpoint| saver.save(checkpoint));
+            _ = timeout(EXIT_PATIENCE, saver.finish()).await;
+        }
+        if let Exit::Restart = exit {
+            _ = timeout(EXIT_PATIENCE, self.fib.call(|_, _| ())).await;
+            return Ok(());
+        }
+        let removed = self.fib.call(|fib, now| fib.remove_all(now)).await?;
+        self.phase.send_replace(Phase::Stopped(removed.as_ref().err().map(ToString::to_string)));
+        let routes = removed?.routes;
+        tracing::info!(routes, "stopped, and removed its routes");
+        Ok(())
+    }
+}

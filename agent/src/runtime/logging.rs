@@ -1,0 +1,46 @@
+//! Sends the log where the config says.
+
+use std::{
+    io::{self, IsTerminal},
+    os::{fd::AsFd, unix::fs::MetadataExt},
+};
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt};
+
+use crate::config::{Config, LogFormat, LogLevel};
+
+pub(super) fn start(config: &Config) {
+    let level = match config.log.level {
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    };
+    let journal = match config.log.format {
+        LogFormat::Journald => tracing_journald::layer().ok(),
+        LogFormat::Auto if stderr_is_the_journal() => tracing_journald::layer().ok(),
+        _ => None,
+    };
+    // A full disk or a closed pipe loses log lines, and must not end the agent.
+    let plain = fmt::layer().log_internal_errors(false).with_writer(io::stderr).with_target(false);
+    let sink = match (journal, config.log.format) {
+        (Some(journal), _) => journal.with_field_prefix(None).boxed(),
+        (None, LogFormat::Json) => plain.json().flatten_event(true).boxed(),
+        (None, _) => {
+            plain.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
+        }
+    };
+    // Libraries log what strangers send them, at any rate. The agent counts that, and reports it itself.
+    let filter = Targets::new().with_target("weft", level);
+    drop(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(sink).with(filter)));
+}
+
+/// systemd names the journal's socket by device and inode, since a child may inherit the variable alone.
+fn stderr_is_the_journal() -> bool {
+    let metadata =
+        io::stderr().as_fd().try_clone_to_owned().and_then(|fd| std::fs::File::from(fd).metadata());
+    metadata.is_ok_and(|stderr| {
+        std::env::var("JOURNAL_STREAM") == Ok(format!("{}:{}", stderr.dev(), stderr.ino()))
+    })
+}

@@ -1,0 +1,46 @@
+//! Writes the latest checkpoint, away from the node's thread.
+
+use std::sync::Arc;
+
+use tokio::{
+    sync::watch,
+    task::{self, JoinHandle},
+};
+use weft_proto::wire::state::Checkpoint;
+
+use crate::state::StateDir;
+
+pub(super) struct Saver {
+    latest: watch::Sender<Checkpoint>,
+    task: JoinHandle<()>,
+}
+
+impl Saver {
+    pub(super) fn start(state: Arc<StateDir>) -> Self {
+        let (latest, mut queue) = watch::channel(Checkpoint::default());
+        let task = tokio::spawn(async move {
+            let mut failing = false;
+            while queue.changed().await.is_ok() {
+                let (state, checkpoint) = (state.clone(), queue.borrow_and_update().clone());
+                let saved = task::spawn_blocking(move || state.save_checkpoint(&checkpoint)).await;
+                if let (Ok(Err(error)), false) = (&saved, failing) {
+                    tracing::warn!(
+                        "{error:#}; if all agents restart at once, this one may lose routes for a moment"
+                    );
+                }
+                failing = matches!(saved, Ok(Err(_)));
+            }
+        });
+        Self { latest, task }
+    }
+
+    pub(super) fn save(&self, checkpoint: Checkpoint) {
+        self.latest.send_replace(checkpoint);
+    }
+
+    /// Returns when the last checkpoint is written.
+    pub(super) async fn finish(self) {
+        drop(self.latest);
+        drop(self.task.await);
+    }
+}

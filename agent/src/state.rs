@@ -1,0 +1,195 @@
+//! The state directory. Each file is a header with a format version and a checksum, then one message.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, Write},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use prost::Message;
+use weft_proto::wire::state::Checkpoint;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{intent::Intent, route::Drain};
+
+const MAGIC: [u8; 4] = *b"WEFT";
+/// New fields need no new format, since older readers skip them.
+const FORMAT: u32 = 1;
+const INTENT: &str = "state";
+const CHECKPOINT: &str = "checkpoint";
+
+/// Why a state file does not open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// It is cut short, changed, or no state file.
+    Damaged,
+    /// It is whole, and in this later format.
+    Newer(u32),
+}
+
+/// The content of a file that holds `message`.
+pub fn encode(message: &impl Message) -> Vec<u8> {
+    let mut checked = FORMAT.to_be_bytes().to_vec();
+    checked.extend(message.encode_to_vec());
+    [&MAGIC[..], &xxh3_64(&checked).to_be_bytes(), &checked].concat()
+}
+
+/// The message in a file.
+pub fn decode<M: Message + Default>(file: &[u8]) -> Result<M, Fault> {
+    let (sum, checked) =
+        file.strip_prefix(&MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(Fault::Damaged)?;
+    let whole = checked.split_first_chunk().filter(|_| u64::from_be_bytes(*sum) == xxh3_64(checked));
+    match whole.map(|(format, body)| (u32::from_be_bytes(*format), body)) {
+        Some((FORMAT, body)) => M::decode(body).map_err(|_| Fault::Damaged),
+        Some((format, _)) if format > FORMAT => Err(Fault::Newer(format)),
+        _ => Err(Fault::Damaged),
+    }
+}
+
+/// What the file `state` holds.
+pub fn decode_intent(file: &[u8]) -> Result<Intent, Fault> {
+    Intent::from_wire(decode(file)?).ok_or(Fault::Damaged)
+}
+
+/// A state directory, which no other agent can open while this lives.
+pub(crate) struct StateDir {
+    path: PathBuf,
+    directory: File,
+}
+
+impl StateDir {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let directory =
+            DirBuilder::new().recursive(true).mode(0o750).create(path).and_then(|()| File::open(path));
+        let directory = directory.with_context(|| {
+            format!(
+                "cannot open the state directory {}; set `state_dir` to one that this user may write",
+                path.display()
+            )
+        })?;
+        match directory.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another agent is using {}; stop it, or give this one its own `state_dir`",
+                    path.display()
+                )
+            }
+            locked => locked.with_context(|| format!("cannot lock {}", path.display()))?,
+        }
+        nix::unistd::access(path, nix::unistd::AccessFlags::W_OK).with_context(|| {
+            format!("cannot write to {}; change its owner, or set `state_dir`", path.display())
+        })?;
+        Ok(Self { path: path.into(), directory })
+    }
+
+    /// The operator's intent, and a notice if it was damaged.
+    pub(crate) fn load_intent(&self) -> Result<(Intent, Option<String>)> {
+        let path = self.path.join(INTENT);
+        let file = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((Intent::default(), None)),
+            read => read.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        match decode_intent(&file) {
+            Ok(intent) => Ok((intent, None)),
+            Err(Fault::Newer(format)) => bail!(
+                "{} is in format {format}, and this Weft reads up to {FORMAT}; run a newer Weft, or move the file away",
+                path.display()
+            ),
+            Err(Fault::Damaged) => self.set_aside(&path),
+        }
+    }
+
+    /// The file may have said that the node is drained, so the node is.
+    fn set_aside(&self, path: &Path) -> Result<(Intent, Option<String>)> {
+        let names = (1..).map(|number| self.path.join(format!("{INTENT}.damaged-{number}")));
+        let aside = names.into_iter().find(|name| name.symlink_metadata().is_err()).unwrap_or_default();
+        // With a link, a crash or a full disk leaves the damaged file in place, to be found again.
+        fs::hard_link(path, &aside).or_else(|_| fs::rename(path, &aside)).with_context(|| {
+            format!("{} is damaged and cannot be set aside; move it away", path.display())
+        })?;
+        let intent = Intent { drain: Drain::Hard, ..Intent::default() };
+        if let Err(error) = self.save_intent(&intent) {
+            tracing::warn!("{error:#}");
+        }
+        let notice = format!(
+            "the state file was damaged and is now {}; the node started drained, without its run-time prefixes, \
+             metrics and applied statics; restore them, then run `weft undrain`",
+            aside.display()
+        );
+        Ok((intent, Some(notice)))
+    }
+
+    /// Returns once `intent` would survive a power cut. On an error the old file stands.
+    pub(crate) fn save_intent(&self, intent: &Intent) -> Result<()> {
+        self.replace(INTENT, &encode(&intent.to_wire()), true)
+    }
+
+    pub(crate) fn load_checkpoint(&self) -> Option<Checkpoint> {
+        let checkpoint = decode(&fs::read(self.path.join(CHECKPOINT)).ok()?);
+        checkpoint.inspect_err(|_| tracing::warn!("the checkpoint does not open; starting without it")).ok()
+    }
+
+    /// It matters only while the kernel keeps its routes, so it need not survive a power cut.
+    pub(crate) fn save_checkpoint(&self, checkpoint: &Checkpoint) -> Result<()> {
+        self.replace(CHECKPOINT, &encode(checkpoint), false)
+    }
+
+    fn replace(&self, name: &str, content: &[u8], durable: bool) -> Result<()> {
+        let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+        let sync = |file: &File| if durable { file.sync_all() } else { Ok(()) };
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(content)?;
+            sync(&file)?;
+            fs::rename(&draft, &path)?;
+            sync(&self.directory)
+        };
+        write()
+            .inspect_err(|_| drop(fs::remove_file(&draft)))
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_cut_and_every_flipped_bit_counts_as_damage() {
+        let file = encode(&Intent { drain: Drain::Soft, ..Intent::default() }.to_wire());
+        assert_eq!(decode_intent(&file).unwrap().drain, Drain::Soft);
+        for at in 0..file.len() {
+            assert_eq!(decode_intent(&file[..at]).unwrap_err(), Fault::Damaged);
+            for bit in 0..8 {
+                let mut flipped = file.clone();
+                flipped[at] ^= 1 << bit;
+                assert_eq!(decode_intent(&flipped).unwrap_err(), Fault::Damaged);
+            }
+        }
+    }
+
+    #[test]
+    fn a_damaged_file_is_kept_and_the_drain_outlasts_another_restart() {
+        let directory = tempfile::tempdir().unwrap();
+        fs::write(directory.path().join("state"), "junk").unwrap();
+        let state = StateDir::open(directory.path()).unwrap();
+        let (intent, notice) = state.load_intent().unwrap();
+        assert_eq!(intent.drain, Drain::Hard);
+        assert!(notice.unwrap().contains("state.damaged-1"));
+        assert_eq!(fs::read(directory.path().join("state.damaged-1")).unwrap(), b"junk");
+        assert!(matches!(state.load_intent().unwrap(), (Intent { drain: Drain::Hard, .. }, None)));
+    }
+
+    #[test]
+    fn a_later_format_is_refused_and_left_alone() {
+        let directory = tempfile::tempdir().unwrap();
+        let checked = 2u32.to_be_bytes();
+        let file = [&MAGIC[..], &xxh3_64(&checked).to_be_bytes(), &checked].concat();
+        fs::write(directory.path().join("state"), &file).unwrap();
+        let error = StateDir::open(directory.path()).unwrap().load_intent().unwrap_err();
+        assert!(error.to_string().contains("format 2"), "{error}");
+        assert_eq!(fs::read(directory.path().join("state")).unwrap(), file);
+    }
+}

@@ -1,0 +1,189 @@
+//! The UDP socket under QUIC. It shows each neighbour to QUIC at one made-up address, whichever link its
+//! packets take, so a connection outlives any one of the links.
+
+use std::{
+    collections::BTreeMap,
+    io::{self, IoSliceMut},
+    net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket},
+    pin::Pin,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    task::{Context, Poll, ready},
+};
+
+use quinn::udp::{RecvMeta, Transmit, UdpSocketState};
+use socket2::{Domain, Socket, Type};
+use tokio::io::{Interest, unix::AsyncFd};
+use weft_proto::NodeName;
+use weft_spark::{Neighbor, NeighborId, State};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::node::Path;
+
+/// `100::/64` is reserved for discarding (RFC 6666), so no real peer has an address in it.
+const ALIASES: u64 = 0x100 << 48;
+const BUFFER_BYTES: usize = 2 << 20;
+
+/// The address that QUIC knows a neighbour by.
+pub(super) fn alias(node: &NodeName) -> SocketAddr {
+    let address = Ipv6Addr::from(u128::from(ALIASES) << 64 | u128::from(xxh3_64(node.as_str().as_bytes())));
+    SocketAddr::new(address.into(), 1)
+}
+
+pub(super) fn is_alias(address: SocketAddr) -> bool {
+    matches!(address.ip(), IpAddr::V6(address) if address.to_bits() >> 64 == ALIASES.into())
+}
+
+#[derive(Debug, Default)]
+struct Table {
+    addresses: BTreeMap<NeighborId, Ipv6Addr>,
+    /// By interface and link-local address.
+    senders: BTreeMap<(u32, Ipv6Addr), SocketAddr>,
+    /// The link monitor's choice.
+    chosen: BTreeMap<SocketAddr, Path>,
+    /// The way back, for a neighbour that has completed its side of the Spark handshake first.
+    heard: BTreeMap<SocketAddr, Path>,
+}
+
+/// Where the neighbours are. Spark's thread writes to it before it sends the packet that lets them dial.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Neighbors(Arc<Mutex<Table>>);
+
+impl Neighbors {
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn update(&self, neighbor: &Neighbor) {
+        let (mut table, id, alias) = (self.table(), &neighbor.id, alias(&neighbor.id.node));
+        if let Some(old) = table.addresses.remove(id).map(|address| (id.ifindex, address))
+            && table.senders.get(&old) == Some(&alias)
+        {
+            table.senders.remove(&old);
+        }
+        if matches!(neighbor.state, State::Idle | State::Warm) {
+            table.heard.remove(&alias);
+            // Its interface may have been recreated, with the same address.
+            let twins = table
+                .addresses
+                .iter()
+                .filter(|(other, _)| (&other.node, other.ifindex) == (&id.node, id.ifindex));
+            let twins: Vec<_> = twins.map(|(_, &address)| ((id.ifindex, address), alias)).collect();
+            table.senders.extend(twins);
+        } else {
+            table.addresses.insert(id.clone(), neighbor.address);
+            table.senders.insert((id.ifindex, neighbor.address), alias);
+        }
+    }
+
+    pub(super) fn choose(&self, node: &NodeName, path: Option<Path>) {
+        match path {
+            Some(path) => self.table().chosen.insert(alias(node), path),
+            None => self.table().chosen.remove(&alias(node)),
+        };
+    }
+
+    /// Puts a neighbour's alias on its datagram. Empties one from a link that Spark has not authenticated.
+    fn translate(&self, meta: &mut RecvMeta) {
+        let SocketAddr::V6(remote) = meta.addr else { return };
+        if remote.ip().is_unicast_link_local() {
+            let mut table = self.table();
+            let Some(&alias) = table.senders.get(&(remote.scope_id(), *remote.ip())) else {
+                return meta.len = 0;
+            };
+            let local =
+                meta.dst_ip.take().and_then(|ip| if let IpAddr::V6(ip) = ip { Some(ip) } else { None });
+            table.heard.insert(alias, Path { remote, local });
+            meta.addr = alias;
+        } else if is_alias(meta.addr) {
+            meta.len = 0;
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct AliasSocket {
+    io: AsyncFd<UdpSocket>,
+    state: UdpSocketState,
+    neighbors: Neighbors,
+}
+
+impl AliasSocket {
+    pub(super) fn bind(port: u16, neighbors: Neighbors) -> io::Result<Self> {
+        let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        socket.set_only_v6(false)?;
+        socket.bind(&SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0).into())?;
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+        socket.set_send_buffer_size(BUFFER_BYTES)?;
+        let socket = UdpSocket::from(socket);
+        let state = UdpSocketState::new((&socket).into())?;
+        // Coalesced datagrams would need megabytes of receive buffers. A kernel that lacks the option sends none.
+        let _ = nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGroSegment, &false);
+        // tokio's own UDP socket also waits for room to write, which would wake the agent after each datagram.
+        #[allow(unsafe_code)]
+        // SAFETY: a `UdpSocket` owns one open descriptor for as long as it lives, and the `AsyncFd` owns it.
+        let io = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
+        Ok(Self { io, state, neighbors })
+    }
+}
+
+#[derive(Debug)]
+struct AlwaysWritable;
+
+impl quinn::UdpPoller for AlwaysWritable {
+    fn poll_writable(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl quinn::AsyncUdpSocket for AliasSocket {
+    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn quinn::UdpPoller>> {
+        Box::pin(AlwaysWritable)
+    }
+
+    fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
+        let mut transmit = transmit.clone();
+        if is_alias(transmit.destination) {
+            let table = self.neighbors.table();
+            let Some(path) =
+                table.chosen.get(&transmit.destination).or(table.heard.get(&transmit.destination))
+            else {
+                return Ok(());
+            };
+            (transmit.destination, transmit.src_ip) = (path.remote.into(), path.local.map(IpAddr::V6));
+        }
+        // A link that is down or full is a lost packet to one peer, and must not stall the others.
+        let _ = self.state.send(self.io.get_ref().into(), &transmit);
+        Ok(())
+    }
+
+    fn poll_recv(
+        &self,
+        cx: &mut Context,
+        buffers: &mut [IoSliceMut<'_>],
+        metas: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            let mut guard = ready!(self.io.poll_read_ready(cx))?;
+            if let Ok(Ok(count)) = guard.try_io(|io| self.state.recv(io.get_ref().into(), buffers, metas)) {
+                // A batch that is not full has emptied the socket, and the next datagram wakes us again.
+                if count < buffers.len() {
+                    guard.clear_ready();
+                }
+                metas[..count].iter_mut().for_each(|meta| self.neighbors.translate(meta));
+                return Poll::Ready(Ok(count));
+            }
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.io.get_ref().local_addr()
+    }
+
+    fn max_transmit_segments(&self) -> usize {
+        self.state.max_gso_segments()
+    }
+
+    fn may_fragment(&self) -> bool {
+        self.state.may_fragment()
+    }
+}
