@@ -129,6 +129,8 @@ impl<R> Drop for Worker<R> {
 impl<R: FnMut(FibReport)> Worker<R> {
     fn run(mut self) {
         loop {
+            // A switch boots in 1970 and learns the time later.
+            self.fib.set_clock(Instant::now(), SystemTime::now());
             let (update, drained, closed) = self.collect();
             match update {
                 Some(update) => self.fib.stage(update, Instant::now()),
