@@ -185,7 +185,7 @@ pub(super) struct History<S: Schema> {
     /// The time of the newest transaction that has been dropped.
     pub(super) forgotten_ms: Option<u64>,
     /// An instant, and its time since 1970.
-    pub(super) anchor: (Instant, Duration),
+    anchor: (Instant, Duration),
 }
 
 impl<S: Schema> History<S> {
@@ -197,6 +197,15 @@ impl<S: Schema> History<S> {
             next: 1,
             forgotten_ms: None,
             anchor: (now, Duration::ZERO),
+        }
+    }
+
+    /// The first call also dates what is already there.
+    pub(super) fn set_clock(&mut self, instant: Instant, wall: Duration) {
+        if let (start, Duration::ZERO) = mem::replace(&mut self.anchor, (instant, wall)) {
+            let start_ms = wall.saturating_sub(instant.saturating_duration_since(start)).as_millis() as u64;
+            let times = self.txns.iter_mut().map(|(txn, _)| &mut txn.time_ms);
+            times.chain(&mut self.forgotten_ms).for_each(|time| *time += start_ms);
         }
     }
 

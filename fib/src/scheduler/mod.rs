@@ -62,7 +62,7 @@ impl<S: Schema> Scheduler<S> {
 
     /// Says what the wall clock showed at `instant`. Until then, history begins in 1970.
     pub fn set_clock(&mut self, instant: Instant, wall: SystemTime) {
-        self.history.anchor = (instant, wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
+        self.history.set_clock(instant, wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
     }
 
     /// Changes what the northbound wants of `key`. [`step`](Self::step) acts on it.
