@@ -8,6 +8,7 @@ pub(crate) mod peers;
 pub(crate) mod prefixes;
 mod request;
 pub(crate) mod routes;
+pub(crate) mod scheduler;
 mod server;
 pub(crate) mod settings;
 pub(crate) mod status;
@@ -68,6 +69,11 @@ type Reply<T> = Result<Json<T>, Error>;
         peers::areas,
         peers::tree,
         peers::compare,
+        scheduler::history,
+        scheduler::timeline,
+        scheduler::graph,
+        scheduler::dump,
+        scheduler::resync,
         doctor::doctor,
         metrics::metrics,
     )
@@ -115,6 +121,11 @@ fn everything() -> Router<Handle> {
         .route("/v1/kv/tree", get(peers::tree))
         .route("/v1/kv/compare", post(peers::compare))
         .route("/v1/doctor", get(doctor::doctor))
+        .route("/scheduler/txn-history", get(scheduler::history))
+        .route("/scheduler/key-timeline", get(scheduler::timeline))
+        .route("/scheduler/graph-snapshot", get(scheduler::graph))
+        .route("/scheduler/dump", get(scheduler::dump))
+        .route("/scheduler/downstream-resync", post(scheduler::resync))
 }
 
 fn finish(routes: Router<Handle>, handle: Handle) -> Router {

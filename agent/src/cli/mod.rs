@@ -1,6 +1,7 @@
 //! The `weft` command line.
 
 mod client;
+mod fib;
 mod kv;
 mod kv_value;
 mod local;
@@ -117,6 +118,9 @@ enum Command {
     /// Remove the routes that a dead agent left
     #[command(after_help = "Example:\n  weft cleanup --config /etc/weft/weft.toml")]
     Cleanup(ConfigArg),
+    /// Show why each route is or is not in the kernel
+    #[command(subcommand)]
+    Fib(fib::Command),
     /// Use the replicated key-value store
     #[command(subcommand)]
     Kv(kv::Command),
@@ -172,6 +176,7 @@ fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
         Command::Apply(args) => operate::apply(&client, args),
         Command::Reload => operate::reload(&client),
         Command::Stop => operate::stop(&client),
+        Command::Fib(command) => fib::run(&client, command),
         Command::Kv(command) => kv::run(&client, command),
     }
     .map(|()| ExitCode::SUCCESS)
