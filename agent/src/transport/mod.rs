@@ -76,7 +76,7 @@ struct Senders {
 pub(crate) struct Transport {
     node: NodeName,
     endpoint: Endpoint,
-    neighbors: Neighbors,
+    socket: Arc<socket::AliasSocket>,
     links: BTreeMap<NodeName, Link>,
     numbered: u64,
     senders: Senders,
@@ -88,12 +88,12 @@ pub(crate) struct Transport {
 impl Transport {
     /// Listens on `port`. It needs a tokio runtime.
     pub(crate) fn bind(node: NodeName, port: u16, tls: &Tls, neighbors: Neighbors) -> Result<Self> {
-        let socket = socket::AliasSocket::bind(port, neighbors.clone()).with_context(|| {
+        let socket = socket::AliasSocket::bind(port, neighbors).with_context(|| {
             format!("cannot listen on UDP port {port}; is another agent running? If not, set `port` under [kvstore]")
         })?;
         let runtime = Arc::new(quinn::TokioRuntime);
-        let endpoint =
-            Endpoint::new_with_abstract_socket(Default::default(), None, Arc::new(socket), runtime)?;
+        let socket = Arc::new(socket);
+        let endpoint = Endpoint::new_with_abstract_socket(Default::default(), None, socket.clone(), runtime)?;
         let ((urgent_sender, urgent), (bulk_sender, bulk)) = (mpsc::channel(QUEUE * 8), mpsc::channel(QUEUE));
         let (senders, counters) =
             (Senders { urgent: urgent_sender, bulk: bulk_sender }, Arc::<Counters>::default());
@@ -101,7 +101,7 @@ impl Transport {
         let mut transport = Self {
             node,
             endpoint,
-            neighbors,
+            socket,
             links: BTreeMap::new(),
             numbered: 0,
             senders,
@@ -149,7 +149,7 @@ impl Transport {
     }
 
     pub(crate) fn set_path(&self, name: &NodeName, path: Option<Path>) {
-        self.neighbors.choose(name, path);
+        self.socket.choose(name, path);
     }
 
     pub(crate) fn act(&mut self, name: NodeName, action: PeerAction) {

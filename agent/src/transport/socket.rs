@@ -11,7 +11,7 @@ use std::{
 };
 
 use quinn::udp::{RecvMeta, Transmit, UdpSocketState};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{Interest, unix::AsyncFd};
 use weft_proto::NodeName;
 use weft_spark::{Neighbor, NeighborId, State};
@@ -75,13 +75,6 @@ impl Neighbors {
         }
     }
 
-    pub(super) fn choose(&self, node: &NodeName, path: Option<Path>) {
-        match path {
-            Some(path) => self.table().chosen.insert(alias(node), path),
-            None => self.table().chosen.remove(&alias(node)),
-        };
-    }
-
     /// Puts a neighbour's alias on its datagram. Empties one from a link that Spark has not authenticated.
     fn translate(&self, meta: &mut RecvMeta) {
         let SocketAddr::V6(remote) = meta.addr else { return };
@@ -123,6 +116,26 @@ impl AliasSocket {
         // SAFETY: a `UdpSocket` owns one open descriptor for as long as it lives, and the `AsyncFd` owns it.
         let io = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
         Ok(Self { io, state, neighbors })
+    }
+
+    /// Sets the way to `node`.
+    ///
+    /// A datagram for a link that has just lost its carrier leaves the kernel asking for the neighbour's
+    /// Ethernet address only once a second, and holding all traffic to it back, even after the link returns.
+    pub(super) fn choose(&self, node: &NodeName, path: Option<Path>) {
+        let (mut table, alias) = (self.neighbors.table(), alias(node));
+        let Some(path) = path else {
+            // Our farewell must not be such a datagram.
+            if table.chosen.remove(&alias).is_some() {
+                table.heard.remove(&alias);
+            }
+            return;
+        };
+        if table.chosen.insert(alias, path).is_none_or(|old| old.remote != path.remote) {
+            drop(table);
+            // If the neighbour has sent one, our kernel's own question gives its kernel the answer.
+            let _ = SockRef::from(self.io.get_ref()).send_to(&[], &path.remote.into());
+        }
     }
 }
 
