@@ -47,6 +47,8 @@ enum Task {
         #[arg(default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10..=4_000_000))]
         count: u32,
     },
+    /// Time a withdrawal across a cycle of three areas
+    Withdrawal,
     /// Count how often an agent wakes when nothing happens
     Idle {
         /// For how long
@@ -84,6 +86,7 @@ fn run(arguments: Arguments) -> Result<()> {
         Task::Compare(options) => compare::run(&options, weft)?,
         Task::Agents { topology, failures } => scale::agents(Lab::load(&topology).binary(weft), failures),
         Task::Prefixes { count } => scale::prefixes(weft, count as usize),
+        Task::Withdrawal => scale::withdrawal(weft),
         Task::Idle { seconds } => scale::idle(weft, Duration::from_secs(seconds)),
         Task::Soak { topology, seconds, seed } => {
             let soak = Soak { seed, rounds: 1, duration: Duration::from_secs(seconds) };

@@ -97,6 +97,27 @@ fn load(weft: &Path, count: usize) -> (f64, f64) {
     (time, far)
 }
 
+pub(crate) fn withdrawal(weft: &Path) {
+    let cycle = ["ca a @red", "a ab @red", "ab b @green", "b bc @green", "bc c @blue", "c ca @blue"];
+    let lab = Lab::links(&cycle).binary(weft).converged();
+    let (nodes, origin, prefix) = (lab.nodes(), lab.node("a"), ["2001:db8:1::/48"]);
+    let counts = || nodes.iter().map(Node::route_count).collect::<Vec<_>>();
+    let without = counts();
+    let mut times = [Duration::ZERO; 9].map(|_| {
+        origin.advertise(&prefix);
+        lab.await_routes();
+        let began = Instant::now();
+        origin.withdraw(&prefix);
+        await_look("the withdrawal", || counts() == without);
+        let time = began.elapsed();
+        lab.await_routes();
+        time
+    });
+    times.sort();
+    let [least, .., most] = times;
+    println!("gone from every kernel after {:.1?} ({least:.1?} to {most:.1?})", times[times.len() / 2]);
+}
+
 pub(crate) fn idle(weft: &Path, time: Duration) {
     let lab = Lab::links(&["a b", "b c", "c a", "a leaf"]).binary(weft).converged();
     thread::sleep(REST);

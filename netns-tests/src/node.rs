@@ -183,16 +183,20 @@ impl Node<'_> {
         http::exchange(&self.agent.socket, method, path, body).unwrap()
     }
 
-    /// The sum of the samples in `/metrics` whose name and labels hold every word of `pattern`. There must
-    /// be one, or a renamed counter would pass for zero.
+    /// Like [`Node::find_metric`], for one that must exist. A renamed counter would otherwise pass for zero.
     #[track_caller]
     pub fn metric(&self, pattern: &str) -> f64 {
+        self.find_metric(pattern).unwrap_or_else(|| panic!("no metric matches {pattern:?}"))
+    }
+
+    /// The sum of the samples in `/metrics` whose name and labels hold every word of `pattern`.
+    #[track_caller]
+    pub fn find_metric(&self, pattern: &str) -> Option<f64> {
         let text = self.http("GET", "/metrics", "").body;
         let samples =
             text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
         let matching = samples.filter(|(series, _)| pattern.split(' ').all(|word| series.contains(word)));
-        let sum = matching.map(|(_, value)| value.parse::<f64>().unwrap()).reduce(|a, b| a + b);
-        sum.unwrap_or_else(|| panic!("no metric matches {pattern:?}:\n{text}"))
+        matching.map(|(_, value)| value.parse::<f64>().unwrap()).reduce(|a, b| a + b)
     }
 
     /// How many adjacencies have ended since the agent started.

@@ -1,0 +1,108 @@
+//! The store as applications use it, across real links.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use weft_netns_tests::{Lab, Node, Process, Signal, wait_until};
+
+fn set(node: &Node, entries: impl IntoIterator<Item = (String, String)>) {
+    let entries: Vec<_> =
+        entries.into_iter().map(|(key, text)| json!({ "key": key, "text": text })).collect();
+    let results = node.http("POST", "/v1/kv/set", &json!({ "entries": entries }).to_string()).json();
+    assert!(results.as_array().unwrap().iter().all(|result| result["accepted"] == true));
+}
+
+fn summary(node: &Node) -> Value {
+    node.http("GET", "/v1/kv/areas", "").json()[0].take()
+}
+
+#[track_caller]
+fn await_equal_stores(a: &Node, b: &Node) {
+    wait_until("equal stores", || summary(a)["digest"] == summary(b)["digest"]);
+}
+
+#[test]
+fn a_watcher_three_hops_away_sees_the_snapshot_a_set_and_its_expiry() {
+    let lab = Lab::line(4).converged();
+    let (writer, reader) = (lab.node("r0"), lab.node("r3"));
+    writer.cli("kv set app/old 1");
+    await_equal_stores(&writer, &reader);
+
+    let (mut command, record) = (reader.agent.command(), reader.write("watched", ""));
+    command.args(["kv", "watch", "--prefix", "app/", "--json"]);
+    let _watcher = Process::spawn(command, &reader.netns, &record).unwrap();
+    let events = || -> Vec<String> {
+        let text = fs::read_to_string(&record).unwrap();
+        let whole = text.lines().map_while(|line| serde_json::from_str::<Value>(line).ok());
+        let word = |value: &Value| value.as_str().unwrap_or("-").to_owned();
+        whole.map(|event| format!("{} {}", word(&event["event"]), word(&event["key"]))).collect()
+    };
+    wait_until("the snapshot", || events().len() == 2);
+    writer.cli("kv set other 2");
+    writer.cli("kv set app/new 3");
+    wait_until("the change", || events().len() == 3);
+    assert_eq!(reader.cli("kv get app/new").trim(), "3");
+    writer.cli("kv refresh app/new --ttl 1s");
+    wait_until("the expiry", || events().len() == 4);
+    assert_eq!(events(), ["snapshot app/old", "synced -", "update app/new", "expired app/new"]);
+}
+
+#[test]
+fn stores_of_100_000_keys_that_differ_in_10_exchange_only_those_values() {
+    let lab = Lab::line(2).converged();
+    let (a, b) = (lab.node("r0"), lab.node("r1"));
+    set(&a, (0..100_000).map(|number| (format!("key/{number}"), format!("{number:040}"))));
+    await_equal_stores(&a, &b);
+    lab.link_down("r0", "r1");
+    wait_until("the peers to part", || [&a, &b].iter().all(|node| summary(node)["peers"] == 0));
+    set(&a, (0..5).map(|number| (format!("key/{}", number * 7001), "changed".into())));
+    set(&b, (0..5).map(|number| (format!("new/{number}"), "added".into())));
+
+    let total = |pattern| a.metric(pattern) + b.metric(pattern);
+    let values = || total("kv_events kind=\"values_received\"");
+    let own_keys =
+        || [&a, &b].map(|node| node.json(&format!("kv get adj:{}", node.name))["version"].as_f64().unwrap());
+    let (values_before, bytes_before, versions) =
+        (values(), total("kv_sent_bytes"), own_keys().iter().sum::<f64>());
+    lab.link_up("r0", "r1");
+    lab.converge();
+    await_equal_stores(&a, &b);
+    assert_eq!((a.cli("kv get new/4").trim(), b.cli("kv get key/7001").trim()), ("added", "changed"));
+
+    // Each node's adjacency key has changed too: once with the cut, and then with each later version.
+    let adjacencies = 2.0 + own_keys().iter().sum::<f64>() - versions;
+    let (values, bytes) = (values() - values_before, total("kv_sent_bytes") - bytes_before);
+    assert!(
+        (10.0..=10.0 + adjacencies).contains(&values),
+        "{values} values, {adjacencies} of them adjacencies"
+    );
+    assert!(bytes < 200_000.0, "{bytes} bytes is near a hash for each key");
+}
+
+#[test]
+fn a_stopped_peer_costs_its_neighbour_bounded_memory_and_catches_up() {
+    const KEYS: usize = 100;
+    const VALUE_BYTES: usize = 10_000;
+    // With the default hold time the neighbour would simply drop the peer.
+    let lab = Lab::links(&["stopped busy", "busy other"]).config_all("spark.hold = '10m'").converged();
+    let [stopped, busy, other] = ["stopped", "busy", "other"].map(|name| lab.node(name));
+    let churn = |round: usize| {
+        let value = format!("{round:0VALUE_BYTES$}");
+        set(&busy, (0..KEYS).map(|number| (format!("key/{number}"), value.clone())));
+    };
+    (0..5).for_each(churn);
+    await_equal_stores(&busy, &stopped);
+    let before = busy.usage().anonymous_kib;
+
+    stopped.signal(Signal::SIGSTOP);
+    (5..105).for_each(churn);
+    await_equal_stores(&busy, &other);
+    let growth = busy.usage().anonymous_kib.saturating_sub(before);
+    assert!(growth < 20 << 10, "100 MB of updates have cost {growth} KiB");
+    assert_eq!(busy.neighbors("ESTABLISHED"), ["other", "stopped"]);
+
+    stopped.signal(Signal::SIGCONT);
+    await_equal_stores(&busy, &stopped);
+    assert!(stopped.cli("kv get key/0").trim().ends_with("0104"));
+    lab.converge();
+}
