@@ -265,9 +265,10 @@ fn a_kernel_without_nexthop_objects_gets_inline_routes() {
 }
 
 #[test]
-fn every_route_forwards_throughout_a_change_of_mode_or_metric() {
+fn every_route_forwards_throughout_a_change_of_mode_table_or_metric() {
     let mut host = Host::with(rib(1, &[2, 3], 0..2500));
-    for config in [inline(), FibConfig::default(), FibConfig { metric: 20, ..inline() }] {
+    let moved = FibConfig { table: 7, ..FibConfig::default() };
+    for config in [inline(), FibConfig::default(), moved, FibConfig { metric: 20, ..inline() }] {
         let objects = if config.nexthop_objects { 3 } else { 0 };
         host.restart(config);
         host.fib.stage(rib(1, &[2, 3], 0..2500), host.now);
