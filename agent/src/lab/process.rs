@@ -15,7 +15,7 @@ use nix::{
     errno::Errno,
     sys::{
         prctl,
-        signal::{Signal, kill},
+        signal::{SigHandler, Signal, kill, signal},
     },
     unistd::{Pid, getpid, getppid},
 };
@@ -51,9 +51,13 @@ impl Process {
         let prepare = move || {
             netns.enter()?;
             prctl::set_pdeathsig(Signal::SIGKILL)?;
+            // A shell's background job ignores SIGINT, and so would the child until it sets a handler.
+            // SAFETY: the default action runs no code.
+            #[allow(unsafe_code)]
+            unsafe { signal(Signal::SIGINT, SigHandler::SigDfl) }?;
             if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
         };
-        // SAFETY: between fork and exec the closure makes three system calls, and neither allocates nor locks.
+        // SAFETY: between fork and exec the closure makes four system calls, and neither allocates nor locks.
         #[allow(unsafe_code)]
         unsafe {
             command.pre_exec(prepare)
