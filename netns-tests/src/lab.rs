@@ -20,7 +20,7 @@ use crate::{Monitor, Node, PATIENCE, Plan, Traffic, sandbox, wait::wait_within};
 
 /// How much of each log a failed test shows, and of how many nodes.
 const LOG_LINES: usize = 40;
-const LOGS: usize = 8;
+const LOGS: usize = 32;
 
 /// Namespaces, links and agents, which all end when this is dropped.
 ///

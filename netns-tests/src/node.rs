@@ -60,7 +60,8 @@ impl<'a> Node<'a> {
         self.lab.faults().absent.insert(self.index);
         wait_for(&format!("{} to exit", self.name), || {
             let mut testbed = self.lab.testbed();
-            testbed.processes[self.index].as_mut().expect("it never started").exit_status().ok_or("it runs")
+            let status = testbed.processes[self.index].as_mut().expect("it never started").exit_status();
+            status.ok_or_else(|| format!("it runs, and its log ends with:\n{}", self.agent.log_tail(10)))
         })
     }
 

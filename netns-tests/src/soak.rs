@@ -8,7 +8,7 @@ use std::{
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-use crate::{Lab, Node, Plan, bulk_prefixes, wait_for};
+use crate::{Lab, Node, Plan, bulk_prefixes, wait_for, wait_until};
 
 const FAULTS_IN_A_ROUND: usize = 4;
 /// Nodes draw their prefixes from one pool, so some are anycast.
@@ -61,9 +61,8 @@ impl Soak {
 
         let (began, mut rounds, mut early) = (Instant::now(), 0, None);
         while rounds < self.rounds.max(1) || began.elapsed() < self.duration {
-            let faults: Vec<_> = (0..FAULTS_IN_A_ROUND).map(|_| run.fault()).collect();
             rounds += 1;
-            println!("round {rounds}: {}", faults.join("; "));
+            (0..FAULTS_IN_A_ROUND).for_each(|_| println!("round {rounds}: {}", run.fault()));
             lab.converge();
             if 3 * rounds >= self.rounds && 3 * began.elapsed() >= self.duration {
                 early.get_or_insert_with(memory);
@@ -91,6 +90,8 @@ impl Run<'_> {
     /// Causes one fault, and describes it.
     fn fault(&mut self) -> String {
         let node = self.nodes[self.rng.usize(..self.nodes.len())].clone();
+        let down = self.lab.faults().absent.iter().nth(self.rng.usize(..4)).copied();
+        down.into_iter().for_each(|index| self.revive(&self.nodes[index]));
         match self.rng.u8(..8) {
             0..=2 => self.flap(),
             3 | 4 if !node.index.is_multiple_of(STEADY) => self.restart(&node),
@@ -120,7 +121,12 @@ impl Run<'_> {
 
     fn restart(&mut self, node: &Node) -> String {
         let signal = [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGINT][self.rng.usize(..3)];
+        self.revive(node);
         node.end(signal);
+        // After a SIGTERM the neighbours would rightly wait for the whole grace time.
+        if signal != Signal::SIGTERM && self.rng.u8(..4) == 0 {
+            return format!("{signal} {}, which stays down", node.name);
+        }
         node.start();
         format!("{signal} {}", node.name)
     }
@@ -128,13 +134,13 @@ impl Run<'_> {
     fn drain(&mut self, node: &Node) -> String {
         let drained = self.lab.faults().drained.iter().nth(self.rng.usize(..2)).copied();
         let node = drained.map_or(node, |index| &self.nodes[index]);
-        await_answer(node);
+        self.await_answer(node);
         drained.map_or_else(|| node.drain(), |_| node.undrain());
         format!("{} {}", drained.map_or("drain", |_| "undrain"), node.name)
     }
 
     fn churn(&mut self, node: &Node) -> String {
-        await_answer(node);
+        self.await_answer(node);
         let held: Vec<_> =
             self.lab.testbed().topology.nodes[node.index].prefixes.iter().map(ToString::to_string).collect();
         if held.is_empty() {
@@ -146,7 +152,21 @@ impl Run<'_> {
         format!("{} at {}", if held.is_empty() { "advertise" } else { "withdraw" }, node.name)
     }
 
+    fn revive(&self, node: &Node) {
+        if self.lab.faults().absent.contains(&node.index) {
+            println!("start {}", node.name);
+            node.start();
+        }
+    }
+
+    /// The agent may be down, or have been started a moment ago.
+    fn await_answer(&self, node: &Node) {
+        self.revive(node);
+        wait_until("the agent's socket", || node.run("status").status.success());
+    }
+
     fn mend(&self) {
+        self.nodes.iter().for_each(|node| self.await_answer(node));
         let faults = self.lab.faults().clone();
         faults
             .down
@@ -155,9 +175,4 @@ impl Run<'_> {
         faults.drained.into_iter().for_each(|index| self.nodes[index].undrain());
         self.lab.converge();
     }
-}
-
-/// The agent may have been started a moment ago.
-fn await_answer(node: &Node) {
-    crate::wait_until("the agent's socket", || node.run("status").status.success());
 }
