@@ -31,6 +31,9 @@ pub(crate) struct HistoryArgs {
     /// None after this time. A whole second counts to its end.
     #[param(value_type = Option<f64>)]
     pub(crate) until: Given,
+    /// Only the newest so many.
+    #[param(value_type = Option<usize>)]
+    pub(crate) limit: Given,
     /// `json`, the default, or `text`.
     pub(crate) format: Option<String>,
 }
@@ -188,6 +191,9 @@ pub(super) async fn history(
         sequence: read("seq-num", &args.seq_num, "give a transaction's number", |text| text.parse().ok())?,
         since_ms: time("since", &args.since, '0')?,
         until_ms: time("until", &args.until, '9')?,
+        limit: read("limit", &args.limit, "give a number above 0", |text| {
+            text.parse().ok().filter(|&it| it > 0)
+        })?,
     };
     let records = handle.fib(move |fib, _| fib.history(filter)).await?;
     if let (Some(number), []) = (filter.sequence, &records[..]) {

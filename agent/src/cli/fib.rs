@@ -102,7 +102,13 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
     let call = match command {
         Command::History { seq_num, since, until } => {
             let seq_num = seq_num.map(|number| number.to_string());
-            Call::get("/scheduler/txn-history").args(HistoryArgs { seq_num, since, until, format })
+            Call::get("/scheduler/txn-history").args(HistoryArgs {
+                seq_num,
+                since,
+                until,
+                limit: None,
+                format,
+            })
         }
         Command::Timeline { key } => Call::get("/scheduler/key-timeline").args(TimelineArgs { key, format }),
         Command::Graph { time, dot } => {

@@ -126,12 +126,11 @@ impl<S: Schema> Scheduler<S> {
     /// The kept transactions that pass the filter, oldest first.
     pub fn history(&self, filter: TxnFilter) -> Vec<TxnRecord> {
         let window = filter.since_ms.unwrap_or(0)..=filter.until_ms.unwrap_or(u64::MAX);
-        (self.history.iter())
-            .filter(|txn| {
-                window.contains(&txn.time_ms) && filter.sequence.is_none_or(|it| it == txn.sequence)
-            })
-            .map(|txn| txn.record())
-            .collect()
+        let passing = self.history.iter().filter(|txn| {
+            window.contains(&txn.time_ms) && filter.sequence.is_none_or(|it| it == txn.sequence)
+        });
+        let newest: Vec<_> = passing.rev().take(filter.limit.unwrap_or(usize::MAX)).collect();
+        newest.into_iter().rev().map(|txn| txn.record()).collect()
     }
 
     /// What the kept transactions did to `key`.

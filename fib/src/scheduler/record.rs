@@ -251,6 +251,8 @@ pub struct TxnFilter {
     pub since_ms: Option<u64>,
     /// None after this time.
     pub until_ms: Option<u64>,
+    /// Only the newest so many of those that pass the rest.
+    pub limit: Option<usize>,
 }
 
 pub(super) fn timestamp(time_ms: u64) -> impl fmt::Display {

@@ -368,8 +368,10 @@ fn the_past_can_be_asked_for_by_time_and_by_key() {
     host.update(RibUpdate { groups: vec![(GroupKey(1), Vec::new())], ..RibUpdate::default() });
 
     assert_eq!(host.fib.graph(Some(500)).nodes, first);
-    let window = TxnFilter { since_ms: Some(500), until_ms: Some(1500), sequence: None };
+    let window = TxnFilter { since_ms: Some(500), until_ms: Some(1500), ..TxnFilter::default() };
     assert_eq!(host.fib.history(window).iter().map(|txn| txn.totals.planned()).collect::<Vec<_>>(), [4]);
+    let newest = host.fib.history(TxnFilter { limit: Some(2), ..TxnFilter::default() });
+    assert_eq!(newest.iter().map(|txn| txn.time_ms).collect::<Vec<_>>(), [1000, 2000]);
     let timeline = host.fib.timeline("group/1").unwrap();
     assert_eq!(timeline.entries.iter().map(|entry| entry.time_ms).collect::<Vec<_>>(), [0, 1000, 2000]);
     let sizes = [View::Northbound, View::Internal, View::Southbound]
