@@ -246,7 +246,7 @@ pub(crate) enum LogLevel {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogFormat {
-    /// `journald` when standard error is the journal, and `text` otherwise.
+    /// `text`, with a priority in place of the time and the level when standard error is the journal.
     #[default]
     Auto,
     Text,
