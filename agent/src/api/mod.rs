@@ -3,6 +3,7 @@
 pub(crate) mod doctor;
 pub(crate) mod kv;
 pub(crate) mod links;
+mod map;
 mod metrics;
 pub(crate) mod peers;
 pub(crate) mod prefixes;
@@ -82,7 +83,7 @@ struct Document;
 
 /// What anyone who can reach the web listener may see. It changes nothing, and shows no user's key.
 fn read_only() -> Router<Handle> {
-    Router::new()
+    map::files()
         .route("/metrics", get(metrics::metrics))
         .route("/v1/status", get(status::status))
         .route("/v1/neighbors", get(links::neighbors))
@@ -90,6 +91,7 @@ fn read_only() -> Router<Handle> {
         .route("/v1/routes", get(routes::routes))
         .route("/v1/topology", get(topology::topology))
         .route("/v1/paths", get(topology::paths))
+        .route("/scheduler/txn-history", get(scheduler::history))
 }
 
 fn everything() -> Router<Handle> {
@@ -121,7 +123,6 @@ fn everything() -> Router<Handle> {
         .route("/v1/kv/tree", get(peers::tree))
         .route("/v1/kv/compare", post(peers::compare))
         .route("/v1/doctor", get(doctor::doctor))
-        .route("/scheduler/txn-history", get(scheduler::history))
         .route("/scheduler/key-timeline", get(scheduler::timeline))
         .route("/scheduler/graph-snapshot", get(scheduler::graph))
         .route("/scheduler/dump", get(scheduler::dump))

@@ -1,0 +1,122 @@
+// Polls the agent, and joins the controls to the map and the panels.
+
+import { get, reason } from "./api.js";
+import { byId } from "./dom.js";
+import { Fabric } from "./fabric.js";
+import * as panels from "./panels.js";
+import { Scene } from "./scene.js";
+
+/** @import { Step } from "./api.js" */
+
+const POLL_MS = 1000;
+/** Routes, paths and transactions cost the agent more, so they are read on a sign of change, or after this long. */
+const DETAIL_MS = 15_000;
+const MAX_ROUTES = 500;
+const MAX_PATHS = 512;
+const MAX_TRANSACTIONS = 30;
+const HINT = "Click a node for the paths to it, then another for the paths between the two.";
+
+const [from, to, filter] = ["from", "to", "filter"].map((id) => /** @type {HTMLInputElement} */ (byId(id)));
+const fabric = new Fabric();
+const scene = new Scene(byId("scene"), fabric, (name) => {
+  if (name === null) choose("", "");
+  else choose(from.value ? "" : to.value, name);
+});
+
+/** What the page last showed, to tell when it must read or draw again. */
+const last = { topology: "", detail: "", detailAt: -Infinity };
+/** Ends the wait between two polls. */
+let wake = () => {};
+
+/** @returns {{ from: string, to: string }} The chosen ends, which the URL keeps so that a view can be shared. */
+function chosen() {
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  return { from: fragment.get("from") ?? "", to: fragment.get("to") ?? "" };
+}
+
+/**
+ * @param {string} start Empty for the agent's own node.
+ * @param {string} end
+ */
+function choose(start, end) {
+  const given = Object.entries({ from: start.trim(), to: end.trim() }).filter(([, value]) => value);
+  history.replaceState(null, "", `#${new URLSearchParams(given)}`);
+  followFragment();
+}
+
+function followFragment() {
+  ({ from: from.value, to: to.value } = chosen());
+  wake();
+}
+
+async function refreshPaths() {
+  const query = chosen();
+  const found = query.to ? await get("v1/paths", { ...query, limit: MAX_PATHS }).catch(reason) : HINT;
+  const paths = typeof found === "string" ? [] : found.paths;
+  const ends = [query.from || (query.to && fabric.self), query.to, ...paths.map((path) => path.at(-1)?.to ?? "")];
+  const point = (/** @type {Step[] | null} */ path) => scene.highlight({ ends, steps: path ?? paths.flat() });
+  panels.showPaths(found, point);
+  point(null);
+}
+
+async function refreshRoutes() {
+  const text = filter.value.trim().toLowerCase();
+  const loaded = await get("v1/routes", { limit: MAX_ROUTES + 1 });
+  const matches = loaded.slice(0, MAX_ROUTES).filter((route) => panels.routeCells(route).join(" ").toLowerCase().includes(text));
+  // A whole address or prefix is for the agent to look up: it knows every route, and which is the longest match.
+  const found = /^[\da-f]*[.:][\da-f.:/]+$/.test(text) ? await get("v1/routes", { prefix: text }).catch(reason) : "";
+  const onChoose = (/** @type {string} */ prefix) => choose(from.value, prefix);
+  if (typeof found !== "string") return panels.showRoutes(found, `the route to ${text}`, onChoose);
+  const scope = loaded.length > MAX_ROUTES ? `the first ${MAX_ROUTES}` : `${loaded.length}`;
+  panels.showRoutes(matches, text ? (!matches.length && found) || `${matches.length} of ${scope}` : scope, onChoose);
+}
+
+async function refreshTransactions() {
+  panels.showTransactions(await get("scheduler/txn-history", { limit: MAX_TRANSACTIONS }));
+}
+
+async function refresh() {
+  const [status, topology, interfaces] = await Promise.all([get("v1/status"), get("v1/topology"), get("v1/interfaces")]);
+  panels.showStatus(status);
+  panels.showInterfaces(interfaces);
+  // An agent that is starting has not seen the whole fabric yet, and what it lacks has not failed.
+  if (status.initialized || !fabric.self) fabric.update(topology, Date.now());
+  panels.showFabric(fabric, status);
+  const drawn = JSON.stringify([[...fabric.nodes.values()], [...fabric.links.values()]]);
+  if (drawn !== last.topology) scene.update();
+  last.topology = drawn;
+
+  const detail = JSON.stringify([drawn, status.areas, status.events, status.fib?.transactions, chosen(), filter.value]);
+  if (detail === last.detail && performance.now() - last.detailAt < DETAIL_MS) return;
+  await Promise.all([refreshPaths(), refreshRoutes(), refreshTransactions()]);
+  Object.assign(last, { detail, detailAt: performance.now() });
+}
+
+/** One poll runs at a time, so a slow agent gets no queue of requests and no reply overtakes another. */
+async function poll() {
+  for (;;) {
+    const woken = new Promise((resolve) => (wake = () => resolve(null)));
+    if (!document.hidden) {
+      await refresh().then(() => panels.showConnection(null), (error) => panels.showConnection(`${error}`));
+    }
+    setTimeout(wake, POLL_MS);
+    await woken;
+  }
+}
+
+from.onchange = to.onchange = () => choose(from.value, to.value);
+filter.oninput = document.onvisibilitychange = () => wake();
+window.onhashchange = followFragment;
+byId("swap").onclick = () => choose(to.value, from.value || fabric.self);
+byId("zoom-in").onclick = () => scene.zoom(1.5);
+byId("zoom-out").onclick = () => scene.zoom(1 / 1.5);
+byId("fit").onclick = () => scene.fit();
+byId("tidy").onclick = () => {
+  fabric.forget(Infinity);
+  scene.tidy();
+  wake();
+};
+byId("expand").onclick = () => byId("expand").setAttribute("aria-pressed", `${document.body.classList.toggle("expanded")}`);
+
+followFragment();
+poll();
