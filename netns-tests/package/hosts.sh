@@ -52,7 +52,7 @@ boot_hosts() {
         mount -t overlay root -o "lowerdir=$1,upperdir=$work/upper$n,workdir=$work/scratch$n" "$work/root$n"
         echo "host$n" >"$work/root$n/etc/hostname"
         echo "127.0.0.1 localhost host$n" >"$work/root$n/etc/hosts"
-        run_container $n &
+        run_container $n >"$work/console$n" &
         containers[$n]=$!
     done
     for n in 1 2; do
