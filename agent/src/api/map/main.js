@@ -76,7 +76,9 @@ async function refreshTransactions() {
 }
 
 async function refresh() {
-  const [status, topology, interfaces] = await Promise.all([get("v1/status"), get("v1/topology"), get("v1/interfaces")]);
+  // The status comes first, so that a topology is never older than the word that the agent is initialized.
+  const status = await get("v1/status");
+  const [topology, interfaces] = await Promise.all([get("v1/topology"), get("v1/interfaces")]);
   panels.showStatus(status);
   panels.showInterfaces(interfaces);
   // An agent that is starting has not seen the whole fabric yet, and what it lacks has not failed.
