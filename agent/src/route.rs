@@ -189,7 +189,8 @@ impl PrefixTable {
         Some(&self.attributes[self.entries[index].1 as usize])
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (Prefix, &Arc<Attributes>)> {
+    /// The prefixes, in order.
+    pub fn iter(&self) -> impl Iterator<Item = (Prefix, &Arc<Attributes>)> {
         self.entries.iter().map(|&(prefix, index)| (prefix, &self.attributes[index as usize]))
     }
 

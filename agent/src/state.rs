@@ -31,8 +31,12 @@ pub enum Fault {
 
 /// The content of a file that holds `message`.
 pub fn encode(message: &impl Message) -> Vec<u8> {
-    let mut checked = FORMAT.to_be_bytes().to_vec();
-    checked.extend(message.encode_to_vec());
+    seal(&message.encode_to_vec())
+}
+
+/// Puts the header before an encoded message.
+pub fn seal(body: &[u8]) -> Vec<u8> {
+    let checked = [&FORMAT.to_be_bytes(), body].concat();
     [&MAGIC[..], &xxh3_64(&checked).to_be_bytes(), &checked].concat()
 }
 

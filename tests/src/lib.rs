@@ -1,1 +1,15 @@
-//! The deterministic simulator.
+//! The deterministic simulator. A [`World`] runs the production node, Spark and FIB of every host on a virtual
+//! clock, over model links and model kernels. The same [`Plan`] and seed always give the same run.
+//!
+//! [`chaos::run`] draws a plan and a schedule of faults from a seed, and judges the outcome by the [`oracle`].
+
+pub mod chaos;
+mod host;
+pub mod oracle;
+mod plan;
+mod transport;
+mod world;
+
+pub use host::{Host, Trace};
+pub use plan::{LinkPlan, NodePlan, Plan};
+pub use world::{Wire, World};

@@ -84,7 +84,7 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
         waiting_for: node.waiting_for(now).map(|wait| wait.reason).unwrap_or_default(),
     });
     let mut warnings = Vec::new();
-    if node.kv.areas.values().any(|area| area.own.has_rival(now)) {
+    if node.has_namesake(now) {
         warnings.push(format!(
             "another node is also named {}; give one of them another `node`",
             node.config.node

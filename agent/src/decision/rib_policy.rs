@@ -11,7 +11,7 @@ use crate::policy::PrefixRange;
 /// A RIB policy.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct RibPolicy {
+pub struct RibPolicy {
     /// How long it lasts. When it is read back, how long it has left.
     pub(crate) ttl_ms: u64,
     /// The first statement that matches a prefix applies to it.

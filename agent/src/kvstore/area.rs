@@ -47,7 +47,7 @@ impl Area {
             name,
             settings,
             store: Store::new(settings.user_limit),
-            own: OwnKeys::new(node.clone()),
+            own: OwnKeys::new(node.clone(), rng.u32(..)),
             peers: BTreeMap::new(),
             tree: settings.flood_tree.then(|| Tree::new(settings.flood_root.then(|| node.clone()))),
             node,
@@ -66,8 +66,14 @@ impl Area {
         &self.store
     }
 
+    /// The totals since the start.
+    #[cfg(feature = "sim")]
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
     /// Merges a value that did not come from a peer.
-    pub(crate) fn insert(&mut self, value: &Value, now: Instant) -> Result<Key, Refusal> {
+    pub fn insert(&mut self, value: &Value, now: Instant) -> Result<Key, Refusal> {
         let (key, merged) = self.store.merge(value, now)?;
         self.spread(&key, merged, None);
         Ok(key)

@@ -175,7 +175,7 @@ impl KvStore {
     }
 
     /// The area that a user names, or the only one.
-    pub(crate) fn choose(&self, name: Option<&str>) -> Result<&Area, Error> {
+    pub fn choose(&self, name: Option<&str>) -> Result<&Area, Error> {
         let known = || self.areas.keys().map(AreaName::as_str).collect::<Vec<_>>().join(", ");
         match name {
             Some(name) => self.areas.get(name).ok_or_else(|| {

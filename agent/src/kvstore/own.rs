@@ -45,6 +45,7 @@ pub(crate) struct OwnKey {
 
 pub(crate) struct OwnKeys {
     node: NodeName,
+    pub(crate) writer: u32,
     pub(crate) keys: BTreeMap<Key, OwnKey>,
     agenda: BTreeSet<(Instant, Key)>,
     /// When a value under our name that we never wrote last outbid us, after several had.
@@ -52,8 +53,8 @@ pub(crate) struct OwnKeys {
 }
 
 impl OwnKeys {
-    pub(crate) fn new(node: NodeName) -> Self {
-        Self { node, keys: BTreeMap::new(), agenda: BTreeSet::new(), rival_seen: None }
+    pub(crate) fn new(node: NodeName, writer: u32) -> Self {
+        Self { node, writer, keys: BTreeMap::new(), agenda: BTreeSet::new(), rival_seen: None }
     }
 
     /// Whether another running node has our name.
@@ -105,9 +106,13 @@ impl OwnKeys {
         let ours = held.filter(|held| held.originator == self.node && held.value == own.value);
         let (record, due) = match (ours.and_then(|held| retimed(held, expires)), store.next_version(key)) {
             (Some(refreshed), _) => (Some(refreshed), refresh),
-            (None, Ok(version)) => {
-                (Some(Record::new(version, self.node.clone(), own.value.clone(), expires)), refresh)
-            }
+            (None, Ok(version)) => (
+                Some(Record {
+                    writer: self.writer,
+                    ..Record::new(version, self.node.clone(), own.value.clone(), expires)
+                }),
+                refresh,
+            ),
             (None, Err(exhausted)) if own.tenure == Tenure::Set => return Err(exhausted),
             // No version is higher, so age the key out everywhere and start again from 1.
             (None, Err(_)) => (held.and_then(|held| retimed(held, Some(now + FLUSH))), Some(now + FLUSH * 2)),

@@ -21,11 +21,13 @@ pub struct Record {
     pub(crate) hash: u64,
     pub(crate) ttl_version: u64,
     pub(crate) expires: Option<Instant>,
+    /// The process that took the write.
+    pub(crate) writer: u32,
 }
 
 impl Record {
     pub(crate) fn new(version: u64, originator: NodeName, value: Bytes, expires: Option<Instant>) -> Self {
-        Self { version, originator, hash: xxh3_64(&value), value, ttl_version: 0, expires }
+        Self { version, originator, hash: xxh3_64(&value), value, ttl_version: 0, expires, writer: 0 }
     }
 
     /// The merge order: the greater record wins.
@@ -68,6 +70,7 @@ impl Record {
             hash: self.hash,
             ttl_ms: ttl_ms.unwrap_or(0),
             ttl_version: self.ttl_version,
+            writer: self.writer,
         })
     }
 }

@@ -92,6 +92,7 @@ pub enum Refusal {
 struct Tombstone {
     version: u64,
     identity: u64,
+    writer: u32,
     ttl_version: u64,
     until: Instant,
 }
@@ -152,6 +153,12 @@ impl Store {
         &self.buckets
     }
 
+    /// What the store holds, as a peer would get it.
+    #[cfg(feature = "sim")]
+    pub fn values(&self, now: Instant) -> Vec<Value> {
+        self.records.iter().filter_map(|(key, record)| record.to_wire(key, true, now)).collect()
+    }
+
     /// Equal for equal stores.
     pub fn digest(&self) -> u64 {
         self.buckets.iter().fold(0, |all, bucket| all ^ bucket)
@@ -178,7 +185,8 @@ impl Store {
                     .parse()
                     .map_err(|_| Refusal::Invalid("the originator is no node name"))?;
                 // A copy, because the slice would keep its whole message in memory.
-                Record::new(value.version, originator, Bytes::copy_from_slice(bytes), expires)
+                let record = Record::new(value.version, originator, Bytes::copy_from_slice(bytes), expires);
+                Record { writer: value.writer, ..record }
             }
             (None, Some((_, held)))
                 if held.hash == value.hash
@@ -220,7 +228,7 @@ impl Store {
             }
         } else if self.tombstones.get(key).is_some_and(|tombstone| {
             now < tombstone.until
-                && tombstone.identity == record.identity()
+                && (tombstone.identity, tombstone.writer) == (record.identity(), record.writer)
                 && record.ttl_version <= tombstone.ttl_version
         }) {
             return Err(Refusal::Expired);
@@ -278,10 +286,12 @@ impl Store {
         let record = self.remove(&key)?;
         // A node that comes back may publish the very routing key that expired, and must be heard.
         if !is_reserved(&key) {
-            let Record { version, ttl_version, .. } = record;
+            let Record { version, ttl_version, writer, .. } = record;
             let until = now + TOMBSTONE_LIFE;
-            self.tombstones
-                .insert(key.clone(), Tombstone { version, identity: record.identity(), ttl_version, until });
+            self.tombstones.insert(
+                key.clone(),
+                Tombstone { version, identity: record.identity(), writer, ttl_version, until },
+            );
             self.burials.push_back((until, key.clone()));
         }
         Some((key, record))

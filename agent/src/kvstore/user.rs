@@ -84,6 +84,7 @@ impl Area {
             originator: write.originator.as_ref().unwrap_or(originator).to_string(),
             value: write.value,
             hash,
+            writer: self.own.writer,
             ttl_ms: write.ttl.map_or(0, |ttl| ttl.as_millis() as u64),
             ttl_version: write.ttl_version.unwrap_or(ttl_version),
         };

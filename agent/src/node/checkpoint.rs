@@ -67,7 +67,8 @@ impl Node {
         }
     }
 
-    pub(crate) fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
+    /// Replaces or ends the RIB policy.
+    pub fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
         self.decision.set_rib_policy(policy, now);
         self.saving.due = true;
     }

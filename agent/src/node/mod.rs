@@ -197,6 +197,11 @@ impl Node {
         self.timeline.has(Event::Initialized)
     }
 
+    /// Whether another running node writes keys under this one's name.
+    pub fn has_namesake(&self, now: Instant) -> bool {
+        self.kv.areas.values().any(|area| area.own.has_rival(now))
+    }
+
     /// The node's SID.
     pub fn sid(&self) -> Option<u32> {
         Some(self.segments.as_ref()?.allocator.claim.as_ref()?.label)

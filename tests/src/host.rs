@@ -1,0 +1,143 @@
+//! One machine: its kernel and disk, which outlive its agent, and the agent's process.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::Ipv6Addr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use weft::{
+    config::Config,
+    intent::Intent,
+    node::{Node, Start},
+};
+use weft_fib::{ApplyMode, Fib, ModelKernel, NextHop, RibUpdate, Statics};
+use weft_proto::{Link, Prefix, wire::state::Checkpoint};
+use weft_spark::{Keys, Spark};
+
+/// Something that an agent did, for tests of order and timing.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Trace {
+    /// Its store in this area took a new value of this key, or lost it.
+    Key(String, String),
+    /// It gave the FIB an update with so many routes.
+    Rib(usize),
+    /// It wrote to the kernel.
+    Write,
+    /// It sent a Spark packet on this link.
+    Packet(usize),
+    /// It initialized.
+    Initialized,
+}
+
+/// A machine.
+pub struct Host {
+    /// Its kernel.
+    pub kernel: ModelKernel,
+    /// The kernel's routes as of its last change, while flows are protected.
+    pub(crate) routes: BTreeMap<Prefix, Vec<NextHop>>,
+    /// The operator's intent on its disk.
+    pub intent: Intent,
+    /// The checkpoint on its disk.
+    pub checkpoint: Option<Checkpoint>,
+    /// How long the FIB takes over an update.
+    pub fib_delay: Duration,
+    /// How much longer it takes over a process's first.
+    pub first_fib_delay: Duration,
+    /// Whether QUIC gets through to it. Spark does regardless.
+    pub firewalled: bool,
+    /// What its agents did, if the world keeps traces.
+    pub trace: Vec<(Instant, Trace)>,
+    pub(crate) interfaces: BTreeMap<u32, Link>,
+    pub(crate) process: Option<Box<Process>>,
+}
+
+pub(crate) struct Process {
+    pub(crate) node: Node,
+    pub(crate) spark: Spark,
+    pub(crate) fib: Fib<ModelKernel>,
+    /// The FIB's mailbox, with the time at which each update is written.
+    pub(crate) updates: VecDeque<(Instant, RibUpdate)>,
+    pub(crate) initialized: bool,
+    /// The earliest wake-up that is scheduled.
+    pub(crate) wake_at: Option<Instant>,
+}
+
+pub(crate) fn ifindex(link: usize) -> u32 {
+    link as u32 + 2
+}
+
+pub(crate) fn link_of(ifindex: u32) -> usize {
+    ifindex as usize - 2
+}
+
+pub(crate) fn address(node: usize, link: usize) -> Ipv6Addr {
+    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 1, node as u16, link as u16)
+}
+
+pub(crate) fn node_at(address: Ipv6Addr) -> usize {
+    address.segments()[6].into()
+}
+
+impl Host {
+    pub(crate) fn new(node: usize, links: impl Iterator<Item = usize>) -> Self {
+        let interface = |link| Link {
+            index: ifindex(link),
+            name: format!("eth{link}"),
+            admin_up: true,
+            carrier: true,
+            link_local: Some(address(node, link)),
+            ..Link::default()
+        };
+        let (kernel, interfaces): (_, BTreeMap<_, _>) =
+            (ModelKernel::new(), links.map(|link| (ifindex(link), interface(link))).collect());
+        interfaces.values().for_each(|link| kernel.set_link(link));
+        Self {
+            kernel,
+            routes: BTreeMap::new(),
+            intent: Intent::default(),
+            checkpoint: None,
+            fib_delay: Duration::from_micros(200),
+            first_fib_delay: Duration::ZERO,
+            firewalled: false,
+            trace: Vec::new(),
+            interfaces,
+            process: None,
+        }
+    }
+
+    /// Whether an agent runs on it.
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
+    /// Does what the runtime does at a start.
+    pub(crate) fn start(
+        &mut self,
+        config: Arc<Config>,
+        rng: &mut fastrand::Rng,
+        uptime: Duration,
+        now: Instant,
+    ) {
+        let mut fib = Fib::new(config.fib(), self.kernel.clone(), now).expect("the model kernel can be read");
+        fib.set_statics(Statics::default(), ApplyMode::BestEffort, now).expect("no statics are valid");
+        let (warm, mut seed) = (fib.adopted_routes() > 0, [0; 32]);
+        rng.fill(&mut seed);
+        let spark = Spark::new(config.spark(Keys::new([[7; 32]]), warm), seed, now);
+        let start = Start {
+            config,
+            intent: self.intent.clone(),
+            checkpoint: self.checkpoint.clone(),
+            links: self.interfaces.values().cloned().collect(),
+            warm,
+            seed: rng.u64(..),
+            started: now,
+            uptime,
+        };
+        let node = Node::new(start, now);
+        self.process = Some(
+            Process { node, spark, fib, updates: VecDeque::new(), initialized: false, wake_at: None }.into(),
+        );
+    }
+}

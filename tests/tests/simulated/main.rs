@@ -1,0 +1,46 @@
+//! Everything that runs on the virtual clock, in one binary.
+
+mod areas;
+mod formats;
+mod initialization;
+mod kvstore;
+mod properties;
+mod restarts;
+mod segments;
+
+use std::time::Duration;
+
+use weft_tests::chaos;
+
+const fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+const fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
+    holds.then_some(()).ok_or(otherwise.into())
+}
+
+fn run_seeds(seeds: std::ops::Range<u64>) {
+    let failures: Vec<String> = seeds.filter_map(|seed| chaos::run(seed, false).err()).collect();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn random_faults_end_in_exact_routes_and_planned_work_loses_nothing() {
+    run_seeds(0..150);
+}
+
+#[test]
+fn the_same_holds_for_more_seeds_on_another_core() {
+    run_seeds(150..300);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(chaos::run(7, false), chaos::run(7, false));
+    assert_ne!(chaos::run(7, false), chaos::run(8, false));
+}
