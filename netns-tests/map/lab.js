@@ -58,7 +58,9 @@ export class Lab {
   send(method, path, headers = {}) {
     return new Promise((resolve, reject) => {
       const options = { method, headers, agent: false };
-      request(new URL(path, this.url), options, (reply) => resolve(reply.resume())).on("error", reject).end();
+      request(new URL(path, this.url), options, (reply) => resolve(reply.resume()))
+        .on("error", reject)
+        .end();
     });
   }
 

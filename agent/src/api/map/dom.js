@@ -60,7 +60,9 @@ export function set(element, attributes) {
  * @returns {string} The names whose flag is set.
  */
 export function classes(flags) {
-  return Object.keys(flags).filter((name) => flags[name]).join(" ");
+  return Object.keys(flags)
+    .filter((name) => flags[name])
+    .join(" ");
 }
 
 /**

@@ -122,7 +122,8 @@ export class Fabric {
       const [old, name] = [this.links.get(key), `${link.a} – ${link.b}`];
       if (!old) fresh.add(pairOf(link));
       if (!old || old.goneAt !== null) yield ["good", `${name} is up`];
-      else if (old.drained !== link.drained) yield link.drained ? ["warn", `${name} is drained`] : ["good", `${name} is in service`];
+      else if (old.drained !== link.drained)
+        yield link.drained ? ["warn", `${name} is drained`] : ["good", `${name} is in service`];
       else if (costOf(old) !== costOf(link)) yield ["", `${name} costs ${costOf(link)}`];
     }
     for (const [key, old] of this.links) {

@@ -8,7 +8,16 @@
  *   A node, the size of its name, and the direction in which it has the fewest links.
  */
 
-const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]];
+const SIDES = [
+  [0, 1],
+  [0, -1],
+  [1, 0],
+  [-1, 0],
+  [1, 1],
+  [-1, 1],
+  [1, -1],
+  [-1, -1],
+];
 const CELL = 64;
 /** A name that is nearer than this to another node can be taken for that node's, so such places come last. */
 const CLEARANCE = 8;
@@ -42,9 +51,15 @@ class Occupancy {
    * @returns {Set<Box>} Those that it overlaps.
    */
   under(box) {
-    return new Set([...this.#touched(box)].flat().filter((other) =>
-      2 * Math.abs(box.x - other.x) < box.width + other.width &&
-      2 * Math.abs(box.y - other.y) < box.height + other.height));
+    return new Set(
+      [...this.#touched(box)]
+        .flat()
+        .filter(
+          (other) =>
+            2 * Math.abs(box.x - other.x) < box.width + other.width &&
+            2 * Math.abs(box.y - other.y) < box.height + other.height,
+        ),
+    );
   }
 }
 
@@ -60,12 +75,14 @@ export function placeLabels(wishes, frame) {
   }
   return wishes.map(({ x, y, radius, width, height, away }) => {
     const merit = (/** @type {number[]} */ [dx, dy]) => (dx * away.x + dy * away.y) / (dx && dy ? 3 : 1);
-    const places = [...SIDES].sort((a, b) => merit(b) - merit(a)).map(([dx, dy]) => ({
-      x: x + dx * (width / 2 + (dy ? 0 : radius + 1)),
-      y: y + dy * (height / 2 + radius + 1),
-      width,
-      height,
-    }));
+    const places = [...SIDES]
+      .sort((a, b) => merit(b) - merit(a))
+      .map(([dx, dy]) => ({
+        x: x + dx * (width / 2 + (dy ? 0 : radius + 1)),
+        y: y + dy * (height / 2 + radius + 1),
+        width,
+        height,
+      }));
     const free = places.filter((box) => isInside(box, frame) && taken.under(box).size === 0);
     const surroundings = { width: width + 2 * CLEARANCE, height: height + 2 * CLEARANCE };
     const best = free.find((box) => dots.under({ ...box, ...surroundings }).size === 1) ?? free.at(0);
@@ -81,5 +98,7 @@ export function placeLabels(wishes, frame) {
  * @returns {boolean}
  */
 function isInside({ x, y, width, height }, frame) {
-  return Math.abs(2 * x - frame.width) + width <= frame.width && Math.abs(2 * y - frame.height) + height <= frame.height;
+  return (
+    Math.abs(2 * x - frame.width) + width <= frame.width && Math.abs(2 * y - frame.height) + height <= frame.height
+  );
 }

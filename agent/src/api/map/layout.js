@@ -26,7 +26,12 @@ export function arrange(unsorted, links, previous) {
   const index = new Map(names.map((name, position) => [name, position]));
   /** @type {Edge[]} */
   const edges = links.map(({ a, b }) => [index.get(a) ?? 0, index.get(b) ?? 0]);
-  const points = inTiers(names, edges) ?? byDistance(names.map((name) => previous.get(name)), edges);
+  const points =
+    inTiers(names, edges) ??
+    byDistance(
+      names.map((name) => previous.get(name)),
+      edges,
+    );
   return new Map(names.map((name, position) => [name, points[position]]));
 }
 
@@ -79,7 +84,7 @@ function byDistance(start, edges) {
     neighbors[b].push(a);
   }
   const points = start.map((point, node) => {
-    const near = adjusting ? point ?? neighbors[node].map((other) => start[other]).find(Boolean) : undefined;
+    const near = adjusting ? (point ?? neighbors[node].map((other) => start[other]).find(Boolean)) : undefined;
     return { x: (near?.x ?? 0) + random() / 10, y: (near?.y ?? 0) + random() / 10 };
   });
 

@@ -62,7 +62,9 @@ async function refreshPaths() {
 async function refreshRoutes() {
   const text = filter.value.trim().toLowerCase();
   const loaded = await get("v1/routes", { limit: MAX_ROUTES + 1 });
-  const matches = loaded.slice(0, MAX_ROUTES).filter((route) => panels.routeCells(route).join(" ").toLowerCase().includes(text));
+  const matches = loaded
+    .slice(0, MAX_ROUTES)
+    .filter((route) => panels.routeCells(route).join(" ").toLowerCase().includes(text));
   // A whole address or prefix is for the agent to look up: it knows every route, and which is the longest match.
   const found = /^[\da-f]*[.:][\da-f.:/]+$/.test(text) ? await get("v1/routes", { prefix: text }).catch(reason) : "";
   const onChoose = (/** @type {string} */ prefix) => choose(from.value, prefix);
@@ -99,7 +101,10 @@ async function poll() {
   for (;;) {
     const woken = new Promise((resolve) => (wake = () => resolve(null)));
     if (!document.hidden) {
-      await refresh().then(() => panels.showConnection(null), (error) => panels.showConnection(`${error}`));
+      await refresh().then(
+        () => panels.showConnection(null),
+        (error) => panels.showConnection(`${error}`),
+      );
     }
     setTimeout(wake, POLL_MS);
     await woken;
@@ -118,7 +123,8 @@ byId("tidy").onclick = () => {
   scene.tidy();
   wake();
 };
-byId("expand").onclick = () => byId("expand").setAttribute("aria-pressed", `${document.body.classList.toggle("expanded")}`);
+byId("expand").onclick = () =>
+  byId("expand").setAttribute("aria-pressed", `${document.body.classList.toggle("expanded")}`);
 
 followFragment();
 poll();

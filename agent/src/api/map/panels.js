@@ -27,7 +27,11 @@ function counted(count, noun) {
 function duration(ms) {
   if (ms < 1000) return `${ms.toFixed(1)} ms`;
   /** @type {[string, number][]} */
-  const units = [["d", 86_400_000], ["h", 3_600_000], ["min", 60_000]];
+  const units = [
+    ["d", 86_400_000],
+    ["h", 3_600_000],
+    ["min", 60_000],
+  ];
   const unit = units.find(([, size]) => ms >= 2 * size);
   return unit ? `${Math.floor(ms / unit[1])} ${unit[0]}` : `${(ms / 1000).toFixed(ms < 10_000 ? 2 : 0)} s`;
 }
@@ -68,9 +72,17 @@ export function showStatus({ node, version, uptime_ms, initialized, drain, warni
       const [bar, since] = [html("span", "bar"), events[index - 1]?.at_ms ?? 0];
       bar.style.marginLeft = `${(100 * since) / total}%`;
       bar.style.width = `${(100 * (at_ms - since)) / total}%`;
-      return html("li", "", html("code", "", name), html("span", "track", bar), html("span", "number", duration(at_ms)));
+      return html(
+        "li",
+        "",
+        html("code", "", name),
+        html("span", "track", bar),
+        html("span", "number", duration(at_ms)),
+      );
     }),
-    ...(pending ? [html("li", "waiting warn", html("code", "", pending.name), ` waits for ${pending.waiting_for}`)] : []),
+    ...(pending
+      ? [html("li", "waiting warn", html("code", "", pending.name), ` waits for ${pending.waiting_for}`)]
+      : []),
   ]);
 }
 
@@ -99,7 +111,8 @@ export function showFabric(fabric, { fib }) {
   const names = nodes.map((node) => node.name).sort(byName);
   show("names", names, () => names.map((name) => html("option", "", name)));
   show("changes", fabric.changes, () =>
-    fabric.changes.map(({ at, tone, text }) => html("li", "", clock(at), html("span", tone, text))));
+    fabric.changes.map(({ at, tone, text }) => html("li", "", clock(at), html("span", tone, text))),
+  );
 }
 
 /**
@@ -151,24 +164,28 @@ export function routeCells({ prefix, advertisers, kind, cost, next_hops, state, 
  */
 export function showRoutes(routes, note, onChoose) {
   say("routes-note", note);
-  show("routes", routes, () => routes.map((route) => {
-    const [prefix, from, cost, hops, state] = routeCells(route);
-    const name = route.kind === "learned" ? html("button", "plain", prefix) : html("code", "", prefix);
-    if (route.kind === "learned") Object.assign(name, { title: "Show its paths", onclick: () => onChoose(prefix) });
-    const cells = [html("td", "", name), html("td", "", from), html("td", "number", cost), html("td", "", hops)];
-    return html("tr", "", ...cells, html("td", ROUTE_TONES[route.state] ?? "quiet", state));
-  }));
+  show("routes", routes, () =>
+    routes.map((route) => {
+      const [prefix, from, cost, hops, state] = routeCells(route);
+      const name = route.kind === "learned" ? html("button", "plain", prefix) : html("code", "", prefix);
+      if (route.kind === "learned") Object.assign(name, { title: "Show its paths", onclick: () => onChoose(prefix) });
+      const cells = [html("td", "", name), html("td", "", from), html("td", "number", cost), html("td", "", hops)];
+      return html("tr", "", ...cells, html("td", ROUTE_TONES[route.state] ?? "quiet", state));
+    }),
+  );
 }
 
 /** @param {Interface[]} interfaces */
 export function showInterfaces(interfaces) {
   const sorted = [...interfaces].sort((a, b) => Number(b.matched) - Number(a.matched) || byName(a.name, b.name));
-  show("interfaces", sorted, () => sorted.map(({ name, matched, metric, neighbors, drain, reason }) => {
-    const note = !matched ? "not configured" : reason ?? (drain === "none" ? "" : `drained (${drain})`);
-    const state = html("td", "", neighbors.join(", "), " ", html("span", matched ? "warn" : "", note));
-    const cells = [html("td", "", html("code", "", name)), html("td", "number", matched ? `${metric}` : ""), state];
-    return html("tr", matched ? "" : "quiet", ...cells);
-  }));
+  show("interfaces", sorted, () =>
+    sorted.map(({ name, matched, metric, neighbors, drain, reason }) => {
+      const note = !matched ? "not configured" : (reason ?? (drain === "none" ? "" : `drained (${drain})`));
+      const state = html("td", "", neighbors.join(", "), " ", html("span", matched ? "warn" : "", note));
+      const cells = [html("td", "", html("code", "", name)), html("td", "number", matched ? `${metric}` : ""), state];
+      return html("tr", matched ? "" : "quiet", ...cells);
+    }),
+  );
 }
 
 /**
@@ -178,7 +195,13 @@ export function showInterfaces(interfaces) {
 function operationRow({ action, key, previous, value, outcome, error }) {
   const values = [previous, value].filter((text) => text !== null).join(" → ");
   const result = outcome === "done" ? "" : ` ${outcome.replace("_", " ")}${error ? `: ${error}` : ""}`;
-  return html("li", "", `${action} ${key} `, html("span", "quiet", values), html("span", error ? "bad" : "warn", result));
+  return html(
+    "li",
+    "",
+    `${action} ${key} `,
+    html("span", "quiet", values),
+    html("span", error ? "bad" : "warn", result),
+  );
 }
 
 /**
@@ -186,13 +209,25 @@ function operationRow({ action, key, previous, value, outcome, error }) {
  * @returns {HTMLElement}
  */
 function transactionRow({ sequence, time_ms, kind, dry_run, reverted, totals, operations, changed }) {
-  const counts = [["good", "+", totals.create], ["warn", "~", totals.update], ["bad", "−", totals.delete]];
+  const counts = [
+    ["good", "+", totals.create],
+    ["warn", "~", totals.update],
+    ["bad", "−", totals.delete],
+  ];
   const verdict = dry_run ? "dry run" : reverted ? "reverted" : totals.failed ? `${totals.failed} failed` : "";
-  const summary = html("summary", "", clock(time_ms), html("span", "", `#${sequence}${kind === "update" ? "" : ` ${kind.replace("_", " ")}`}`),
+  const summary = html(
+    "summary",
+    "",
+    clock(time_ms),
+    html("span", "", `#${sequence}${kind === "update" ? "" : ` ${kind.replace("_", " ")}`}`),
     ...counts.filter(([, , count]) => count).map(([tone, sign, count]) => html("code", `${tone}`, `${sign}${count}`)),
-    html("span", dry_run ? "quiet" : "bad", verdict), html("code", "quiet", operations.at(-1)?.key ?? ""));
+    html("span", dry_run ? "quiet" : "bad", verdict),
+    html("code", "quiet", operations.at(-1)?.key ?? ""),
+  );
   summary.title = `${totals.create} created, ${totals.update} updated, ${totals.delete} deleted`;
-  const rows = operations.length ? operations.map(operationRow) : changed.map((key) => html("li", "quiet", `noted ${key}`));
+  const rows = operations.length
+    ? operations.map(operationRow)
+    : changed.map((key) => html("li", "quiet", `noted ${key}`));
   const more = totals.create + totals.update + totals.delete - operations.length;
   if (more > 0) rows.push(html("li", "quiet", `and ${more.toLocaleString("en")} more`));
   return html("details", "", summary, html("ol", "", ...rows));
@@ -203,10 +238,13 @@ let transactionRows = new Map();
 
 /** @param {Transaction[]} transactions The oldest first. */
 export function showTransactions(transactions) {
-  const rows = new Map(transactions.map((transaction) => {
-    const key = `${transaction.sequence} ${transaction.time_ms}`;
-    return [key, transactionRows.get(key) ?? transactionRow(transaction)];
-  }));
-  if ([...rows.keys()].join() !== [...transactionRows.keys()].join()) fill(byId("transactions"), [...rows.values()].reverse());
+  const rows = new Map(
+    transactions.map((transaction) => {
+      const key = `${transaction.sequence} ${transaction.time_ms}`;
+      return [key, transactionRows.get(key) ?? transactionRow(transaction)];
+    }),
+  );
+  if ([...rows.keys()].join() !== [...transactionRows.keys()].join())
+    fill(byId("transactions"), [...rows.values()].reverse());
   transactionRows = rows;
 }

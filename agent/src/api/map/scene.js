@@ -66,7 +66,12 @@ function reconcile(shapes, wanted, layer, create) {
  * @returns {NodeShape}
  */
 function nodeShape(name) {
-  const parts = { title: svg("title", ""), halo: svg("circle", "halo"), dot: svg("circle", "dot"), label: svg("text", "", name) };
+  const parts = {
+    title: svg("title", ""),
+    halo: svg("circle", "halo"),
+    dot: svg("circle", "dot"),
+    label: svg("text", "", name),
+  };
   const group = svg("g", "", ...Object.values(parts));
   group.dataset.name = name;
   return { group, ...parts };
@@ -181,12 +186,19 @@ export class Scene {
     });
     root.addEventListener("pointerup", () => press && !press.dragging && onClick(press.name));
     root.addEventListener("lostpointercapture", () => (press = null));
-    root.addEventListener("wheel", (event) => {
-      event.preventDefault();
-      const { left, top, width, height } = root.getBoundingClientRect();
-      const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : 30);
-      this.zoom(Math.exp(-pixels / 400), { x: event.clientX - left - width / 2, y: event.clientY - top - height / 2 });
-    }, { passive: false });
+    root.addEventListener(
+      "wheel",
+      (event) => {
+        event.preventDefault();
+        const { left, top, width, height } = root.getBoundingClientRect();
+        const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : 30);
+        this.zoom(Math.exp(-pixels / 400), {
+          x: event.clientX - left - width / 2,
+          y: event.clientY - top - height / 2,
+        });
+      },
+      { passive: false },
+    );
   }
 
   /** @returns {Point} Pixels for each unit of the layout. */
@@ -203,10 +215,15 @@ export class Scene {
     requestAnimationFrame(() => {
       this.#drawDue = false;
       const [frame, scale] = [this.#root.getBoundingClientRect(), this.#scale()];
-      const pixels = new Map([...this.#places].map(([name, { x, y }]) => [name, {
-        x: frame.width / 2 + this.#view.x + (x - this.#extent.x) * scale.x,
-        y: frame.height / 2 + this.#view.y + (y - this.#extent.y) * scale.y,
-      }]));
+      const pixels = new Map(
+        [...this.#places].map(([name, { x, y }]) => [
+          name,
+          {
+            x: frame.width / 2 + this.#view.x + (x - this.#extent.x) * scale.x,
+            y: frame.height / 2 + this.#view.y + (y - this.#extent.y) * scale.y,
+          },
+        ]),
+      );
       const at = (/** @type {string} */ name) => pixels.get(name) ?? { x: 0, y: 0 };
       this.#root.classList.toggle("focused", this.#focus.steps.length > 0);
       this.#drawLinks(at);
@@ -234,7 +251,8 @@ export class Scene {
           y: (a.y + b.y) / 2 + (b.x - a.x) * bend * share,
         });
         const control = aside(2);
-        for (const stroke of shape.strokes) set(stroke, { d: `M${a.x} ${a.y}Q${control.x} ${control.y} ${b.x} ${b.y}` });
+        for (const stroke of shape.strokes)
+          set(stroke, { d: `M${a.x} ${a.y}Q${control.x} ${control.y} ${b.x} ${b.y}` });
 
         const backward = used.has(`${link.b} ${link.a} ${link.b_ifindex}`);
         const chosen = !gone && (backward || used.has(`${link.a} ${link.b} ${link.a_ifindex}`));
@@ -263,7 +281,10 @@ export class Scene {
 
     const pulls = new Map([...this.#nodes.keys()].map((name) => [name, { x: 0, y: 0, links: 0 }]));
     for (const link of this.#fabric.links.values()) {
-      for (const [near, far] of [[link.a, link.b], [link.b, link.a]]) {
+      for (const [near, far] of [
+        [link.a, link.b],
+        [link.b, link.a],
+      ]) {
         const [pull, dx, dy] = [pulls.get(near), at(far).x - at(near).x, at(far).y - at(near).y];
         const length = Math.hypot(dx, dy) || 1;
         if (pull) Object.assign(pull, { x: pull.x + dx / length, y: pull.y + dy / length, links: pull.links + 1 });
