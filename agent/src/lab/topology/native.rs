@@ -8,7 +8,7 @@ use toml::{Spanned, Table};
 use weft_proto::{AreaName, Metric, Prefix};
 
 use super::{Topology, overlay};
-use crate::text;
+use crate::{config, text};
 
 /// Settings that place an agent in its lab. A file that set them could make agents write outside it.
 const OWNED_BY_THE_LAB: [&str; 8] =
@@ -63,6 +63,10 @@ impl TryFrom<Table> for Settings {
             "`config` is larger than the limit of {} KiB",
             MAX_SETTINGS_BYTES >> 10
         );
+        // These are only some of an agent's settings, so the agent itself must judge all else about them.
+        if let Err(error) = table.clone().try_into::<config::File>() {
+            ensure!(!error.message().starts_with("unknown field"), "{}", error.message());
+        }
         Ok(Self(table))
     }
 }

@@ -165,6 +165,7 @@ fn mistakes_are_named_with_their_line() {
         (Format::Toml, "[config]\nstate_dir = '/'".into(), "f:1: the lab sets `state_dir` itself"),
         (Format::Containerlab, CLAB.replace("c:eth3", "d:eth3"), "f:16: `d` is not among the `nodes`"),
         (Format::Containerlab, CLAB.replace("links", "link"), "f:9: unknown key `link`; did you mean"),
+        (Format::Toml, "[config]\nsprk.hold = '6s'".into(), "f:1: unknown key `sprk`; did you mean `spark`?"),
         (Format::Containerlab, CLAB.replace("veth", "VETH"), "f:11: unknown link type `VETH`"),
         (Format::Gml, GML.replace("target 2", "target 9"), "f:10: the edge names `9`"),
         (Format::Gml, GML.replace("25.0", "2.5"), "f:8: metric `2.5` is no whole number"),
