@@ -94,6 +94,9 @@ impl Lab {
             reason = finding.difference.unwrap_or_else(|| reason.clone());
             if finding.converged { Ok(()) } else { Err(reason.clone()) }
         });
+        // A replaced group shows before the kernel has flushed the old one's packets. Listing nexthops waits
+        // for the lock that it holds meanwhile, which all namespaces share.
+        self.testbed().fabric.netns(0).ip(&["nexthop", "show"]).unwrap();
     }
 
     /// Asserts that every kernel's routes are right now.

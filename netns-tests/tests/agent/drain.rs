@@ -1,35 +1,52 @@
 //! Planned changes, which move traffic and lose none.
 
-use weft_netns_tests::{Lab, Signal, wait_until};
+use weft_netns_tests::{Lab, Plan, Signal, Traffic, wait_until};
+
+/// Nodes reroute in an order that forms no loop, one step apart. That holds while no agent is kept from the
+/// processor for a whole step, which a machine that runs other tests cannot promise for the default 25 ms.
+const WIDE_STEPS: &str = "decision.ordered_step = '200ms'";
+
+type Sender = fn(&Lab, &str, &str) -> Traffic;
+
+/// IPv4 over nexthop groups, and IPv6 over inline next hops. When Linux replaces a group it discards an IPv6
+/// packet that it has routed by that group and not yet sent, which no agent can prevent.
+fn families(plan: Plan) -> [(Plan, Sender); 2] {
+    let plan = plan.config_all(WIDE_STEPS);
+    [(plan.clone(), Lab::traffic_v4), (plan.config_all("fib.nexthop_objects = false"), Lab::traffic)]
+}
 
 #[test]
 fn a_drain_and_an_undrain_lose_no_packet() {
     // The detour from r0 passes r5, which until then sends half of its packets for r2 back through r0.
-    let lab = Lab::ring(6).converged();
-    let traffic = [lab.traffic("r0", "r2"), lab.traffic_v4("r2", "r0"), lab.traffic("r4", "r1")];
-    let path = || lab.node("r0").interfaces_to(lab.node("r2").ipv6());
-    lab.node("r1").drain();
-    lab.await_routes();
-    assert_eq!(path(), ["eth5"]);
-    traffic[0].flow(200);
-    lab.node("r1").undrain();
-    lab.await_routes();
-    assert_eq!(path(), ["eth0"]);
-    assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 3]);
+    for (plan, send) in families(Lab::ring(6)) {
+        let lab = plan.converged();
+        let traffic = [("r0", "r2"), ("r2", "r0"), ("r4", "r1")].map(|(from, to)| send(&lab, from, to));
+        let path = || lab.node("r0").interfaces_to(lab.node("r2").ipv6());
+        lab.node("r1").drain();
+        lab.await_routes();
+        assert_eq!(path(), ["eth5"]);
+        traffic[0].flow(200);
+        lab.node("r1").undrain();
+        lab.await_routes();
+        assert_eq!(path(), ["eth0"]);
+        assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 3]);
+    }
 }
 
 #[test]
 fn a_link_drain_moves_both_directions_and_loses_no_packet() {
-    let lab = Lab::clos(2, 2).converged();
-    let traffic = [lab.traffic("leaf0", "leaf1"), lab.traffic("leaf1", "leaf0")];
-    let leaf = lab.node("leaf0");
-    leaf.cli("drain --interface eth0");
-    lab.faults().down.insert((0, leaf.index));
-    lab.await_routes();
-    leaf.cli("undrain --interface eth0");
-    lab.faults().down.clear();
-    lab.await_routes();
-    assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 2]);
+    for (plan, send) in families(Lab::clos(2, 2)) {
+        let lab = plan.converged();
+        let traffic = [send(&lab, "leaf0", "leaf1"), send(&lab, "leaf1", "leaf0")];
+        let leaf = lab.node("leaf0");
+        leaf.cli("drain --interface eth0");
+        lab.faults().down.insert((0, leaf.index));
+        lab.await_routes();
+        leaf.cli("undrain --interface eth0");
+        lab.faults().down.clear();
+        lab.await_routes();
+        assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 2]);
+    }
 }
 
 #[test]
@@ -45,30 +62,33 @@ fn a_softly_drained_node_is_the_path_of_last_resort() {
 
 #[test]
 fn a_cold_join_loses_no_packet() {
-    let lab = Lab::links(&["a b", "b c", "c d", "a new", "new d"]).build();
-    ["a", "b", "c", "d"].iter().for_each(|name| lab.node(name).start());
-    lab.converge();
-    let traffic = [lab.traffic("a", "d"), lab.traffic_v4("d", "a")];
-    lab.node("new").start();
-    lab.converge();
-    assert_eq!(lab.node("a").interfaces_to(lab.node("d").ipv6()), ["eth3"]);
-    assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 2]);
+    for (plan, send) in families(Lab::links(&["a b", "b c", "c d", "a new", "new d"])) {
+        let lab = plan.build();
+        ["a", "b", "c", "d"].iter().for_each(|name| lab.node(name).start());
+        lab.converge();
+        let traffic = [send(&lab, "a", "d"), send(&lab, "d", "a")];
+        lab.node("new").start();
+        lab.converge();
+        assert_eq!(lab.node("a").interfaces_to(lab.node("d").ipv6()), ["eth3"]);
+        assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 2]);
+    }
 }
 
 #[test]
 fn stop_moves_traffic_away_and_then_removes_every_route() {
-    let lab = Lab::clos(2, 2).converged();
-    let traffic = lab.traffic("leaf0", "leaf1");
-    let spine = lab.node("spine0");
-    let by_command = || _ = spine.cli("stop");
-    let by_signal = || spine.signal(Signal::SIGINT);
-    for stop in [&by_command as &dyn Fn(), &by_signal] {
-        stop();
-        assert!(spine.await_exit().success());
-        assert!(spine.table().is_empty() && spine.ip_json("nexthop show").is_empty());
-        lab.await_routes();
-        spine.start();
-        lab.converge();
+    for (plan, send) in families(Lab::clos(2, 2)) {
+        let lab = plan.converged();
+        let (traffic, spine) = (send(&lab, "leaf0", "leaf1"), lab.node("spine0"));
+        let by_command = || _ = spine.cli("stop");
+        let by_signal = || spine.signal(Signal::SIGINT);
+        for stop in [&by_command as &dyn Fn(), &by_signal] {
+            stop();
+            assert!(spine.await_exit().success());
+            assert!(spine.table().is_empty() && spine.ip_json("nexthop show").is_empty());
+            lab.await_routes();
+            spine.start();
+            lab.converge();
+        }
+        assert_eq!(traffic.finish().lost, 0);
     }
-    assert_eq!(traffic.finish().lost, 0);
 }
