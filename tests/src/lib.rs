@@ -4,6 +4,7 @@
 //! [`chaos::run`] draws a plan and a schedule of faults from a seed, and judges the outcome by the [`oracle`].
 
 pub mod chaos;
+pub mod fuzz;
 mod host;
 pub mod oracle;
 mod plan;

@@ -207,6 +207,22 @@ impl Config {
     }
 }
 
+/// Gives `bytes` to each of the small parsers, for fuzzing. What is accepted must print as the same thing.
+#[cfg(feature = "sim")]
+pub fn exercise_parsers(bytes: &[u8]) {
+    let Ok(text) = text::decode(bytes) else { return };
+    drop((crate::trust::key_file::parse(&text), crate::kvstore::RoutingKey::parse(&text)));
+    if let Ok(prefix) = text.parse::<weft_proto::Prefix>() {
+        assert_eq!(prefix.to_string().parse(), Ok(prefix));
+    }
+    if let Ok(address) = text.parse::<weft_fib::InterfaceAddress>() {
+        assert_eq!(address.to_string().parse().ok(), Some(address));
+    }
+    if let Ok(range) = crate::policy::PrefixRange::try_from(text) {
+        assert_eq!(String::from(range).try_into(), Ok(range));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

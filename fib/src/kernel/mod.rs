@@ -226,3 +226,16 @@ pub enum Event {
     /// Events were lost.
     Overflow,
 }
+
+/// Decodes `payload` as each kind of message, for fuzzing. A nexthop must come back unchanged through the encoder.
+#[cfg(feature = "sim")]
+pub fn exercise_codec(payload: &[u8]) {
+    wire::messages(payload).for_each(|message| drop(message.payload().to_vec()));
+    let _ = (route::decode(payload), label::decode(payload));
+    let _ = (link::decode_interface(payload), link::decode_address(payload));
+    if let Some(decoded) = nexthop::decode(payload) {
+        let mut buffer = Vec::new();
+        nexthop::encode(&mut wire::Writer { buffer: &mut buffer, sequence: 1 }, Verb::Create, &decoded);
+        assert_eq!(nexthop::decode(&buffer[wire::HEADER..]), Some(decoded));
+    }
+}

@@ -2,6 +2,7 @@
 
 mod areas;
 mod formats;
+mod fuzzed;
 mod initialization;
 mod kvstore;
 mod properties;
