@@ -88,14 +88,18 @@ fn read_only() -> Router<Handle> {
         .route("/v1/status", get(status::status))
         .route("/v1/neighbors", get(links::neighbors))
         .route("/v1/interfaces", get(links::interfaces))
-        .route("/v1/routes", get(routes::routes))
         .route("/v1/topology", get(topology::topology))
         .route("/v1/paths", get(topology::paths))
         .route("/scheduler/txn-history", get(scheduler::history))
 }
 
+fn web() -> Router<Handle> {
+    read_only().route("/v1/routes", get(routes::first_routes))
+}
+
 fn everything() -> Router<Handle> {
     read_only()
+        .route("/v1/routes", get(routes::routes))
         .route("/openapi.json", get(async || Json(Document::openapi())))
         .route("/v1/drain", post(links::drain))
         .route("/v1/link-metric", post(links::metric))

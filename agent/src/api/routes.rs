@@ -22,6 +22,7 @@ use crate::{
 
 /// The FIB's thread is asked about this many routes at a time, so that a reroute can get in between.
 const SLICE: usize = 4096;
+const MAX_WEB_ROUTES: usize = 10_000;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Route {
@@ -62,7 +63,7 @@ pub(crate) struct NextHop {
 pub(crate) struct RouteArgs {
     /// Only this prefix, or the longest one that holds this address.
     pub(crate) prefix: Option<String>,
-    /// Only the first so many.
+    /// Only the first so many. The web listener gives at most 10000.
     pub(crate) limit: Option<usize>,
 }
 
@@ -161,6 +162,10 @@ pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Rout
         Ok((learned, choices, others))
     }))
     .await?;
+    if let Some(limit) = args.limit.filter(|&limit| limit < learned.len()) {
+        learned.select_nth_unstable(limit);
+        learned.truncate(limit);
+    }
     others.extend(learned.drain(..).map(|(prefix, id)| (prefix, choices.entry(id).or_default().clone())));
     others.sort_by_key(|(prefix, _)| *prefix);
     others.truncate(args.limit.unwrap_or(usize::MAX));
@@ -197,6 +202,15 @@ pub(super) async fn routes(State(handle): State<Handle>, Args(args): Args<RouteA
     collect(&handle, args).await.map(Json)
 }
 
+/// The routes for the web listener, whose clients must not be able to make it hold a large table.
+pub(super) async fn first_routes(handle: State<Handle>, Args(args): Args<RouteArgs>) -> Reply<Vec<Route>> {
+    routes(
+        handle,
+        Args(RouteArgs { limit: Some(args.limit.unwrap_or(usize::MAX).min(MAX_WEB_ROUTES)), ..args }),
+    )
+    .await
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Explanation {
     #[schema(value_type = String)]
@@ -220,7 +234,7 @@ pub(crate) struct Advertisement {
     pub(crate) verdict: String,
 }
 
-fn explain(node: &Node, prefix: Prefix) -> Explanation {
+fn explain(node: &Node, prefix: Prefix, offers: Vec<Member>) -> Explanation {
     let areas = &node.decision.areas;
     let members = node.decision.sets.of(prefix).map_or(&[][..], |set| &set.identity.members);
     let mut ranked: Vec<Candidate> = selection::candidates(members, areas).collect();
@@ -246,7 +260,7 @@ fn explain(node: &Node, prefix: Prefix) -> Explanation {
     let cut_off = members.iter().filter(|member| areas[member.area].reach(&member.node).is_none());
     candidates
         .extend(cut_off.map(|member| entry(member, None, false, "its advertiser cannot be reached".into())));
-    for offer in (0..areas.len()).flat_map(|index| node.decision.advertisements(index, prefix)) {
+    for offer in offers {
         if offer.node != node.config.node
             && !members.iter().any(|member| (member.area, &member.node) == (offer.area, &offer.node))
         {
@@ -264,7 +278,8 @@ pub(super) async fn why(State(handle): State<Handle>, Args(args): Args<RouteArgs
     let routes =
         collect(&handle, RouteArgs { prefix: Some(text.clone()), limit: None }).await.unwrap_or_default();
     let prefix = routes.first().map_or_else(|| resolve(&text, |_| false), |route| Ok(route.prefix))?;
-    let explanation = handle.node(move |node, _| Ok(explain(node, prefix))).await?;
+    let offers = handle.node(move |node, _| Ok(node.decision.advertisements(prefix))).await?();
+    let explanation = handle.node(move |node, _| Ok(explain(node, prefix, offers))).await?;
     if routes.is_empty() && explanation.candidates.is_empty() {
         return Err(Error::not_found(format!("no node in this node's areas advertises {prefix}")));
     }

@@ -29,7 +29,7 @@ use hyper_util::{
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::{
     sync::{Semaphore, oneshot, watch},
-    time::timeout,
+    time::{Instant, timeout},
 };
 
 use super::Problem;
@@ -41,6 +41,8 @@ const MAX_WEB_CONNECTIONS: u32 = 32;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Anyone may reach the web listener, so none of its connections is kept for ever.
 const WEB_LIFETIME: Duration = Duration::from_secs(60);
+/// A request that took longer than a third of this was waiting, and not working.
+const MAX_REST: Duration = Duration::from_secs(1);
 /// How long the exit waits for responses that are being written.
 const LAST_WORDS: Duration = Duration::from_millis(200);
 
@@ -114,7 +116,10 @@ impl Listeners {
             if let Some(web) = web {
                 let handle = handle.clone();
                 let routes = move || {
-                    checking_host(super::finish(super::read_only(), handle.clone()), hosts.clone().into())
+                    checking_host(
+                        super::finish(taking_turns(super::web()), handle.clone()),
+                        hosts.clone().into(),
+                    )
                 };
                 tokio::spawn(accept(web, routes, (MAX_WEB_CONNECTIONS, Some(WEB_LIFETIME)), closing.clone()));
             }
@@ -181,6 +186,26 @@ async fn accept(
         });
     }
     _ = timeout(LAST_WORDS, slots.acquire_many(limit)).await;
+}
+
+/// Answers one request at a time, and rests after each, so that the web's clients together get about a quarter
+/// at most of any of the agent's threads.
+fn taking_turns(routes: Router<Handle>) -> Router<Handle> {
+    let next_turn = Arc::new(tokio::sync::Mutex::new(Instant::now()));
+    routes.layer(middleware::from_fn(move |request: Request, next: Next| {
+        let next_turn = next_turn.clone();
+        async move {
+            let mut turn = next_turn.lock_owned().await;
+            tokio::time::sleep_until(*turn).await;
+            // A client that hangs up has still used its turn.
+            let answer = tokio::spawn(async move {
+                let (began, response) = (Instant::now(), next.run(request).await);
+                *turn = Instant::now() + (began.elapsed() * 3).min(MAX_REST);
+                response
+            });
+            answer.await.map_err(|_| crate::Error::exiting())
+        }
+    }))
 }
 
 /// A page on another site can point its own name at this address. It cannot make the browser hide that name.

@@ -15,7 +15,7 @@ use super::{Reply, request::Args, routes::resolve};
 use crate::{
     Error,
     decision::{
-        AreaState, Edge, NodeId, Spf,
+        AreaState, Edge, Member, NodeId, Spf,
         selection::{self, Candidate},
     },
     node::Node,
@@ -197,28 +197,20 @@ fn paths_in(
     index: usize,
     from: NodeId,
     args: &PathArgs,
+    offers: Option<&[Member]>,
 ) -> Result<Option<([u64; 5], Paths)>, Error> {
     let area = &node.decision.areas[index];
     let (graph, spf) = (&area.graph, Spf::run(&area.graph, from));
-    let is_node = node.decision.areas.iter().any(|area| area.graph.id(&args.to).is_some());
-    let (rank, targets): ([u64; 5], Vec<NodeId>) = if is_node {
+    let (rank, targets): ([u64; 5], Vec<NodeId>) = if let Some(offers) = offers {
+        let here = offers.iter().filter(|member| member.area == index);
+        let winners = selection::winners(here.filter_map(|member| Candidate::new(member, graph, &spf)));
+        let Some(first) = winners.first() else { return Ok(None) };
+        (first.rank(), winners.iter().map(|winner| winner.id).collect())
+    } else {
         let Some((id, cost)) = graph.id(&args.to).and_then(|id| Some((id, spf.cost(id)?))) else {
             return Ok(None);
         };
         ([0, 0, 0, 0, cost], vec![id])
-    } else if args.to.contains([':', '/']) || args.to.parse::<std::net::Ipv4Addr>().is_ok() {
-        let offers = node
-            .decision
-            .advertisements(index, resolve(&args.to, |prefix| node.decision.sets.of(prefix).is_some())?);
-        let winners =
-            selection::winners(offers.iter().filter_map(|member| Candidate::new(member, graph, &spf)));
-        let Some(first) = winners.first() else { return Ok(None) };
-        (first.rank(), winners.iter().map(|winner| winner.id).collect())
-    } else {
-        return Err(Error::not_found(format!(
-            "no node is named `{:.80}`; `weft topology` lists them",
-            args.to
-        )));
     };
     let (found, total) = spf.paths(graph, &targets, args.limit.unwrap_or(DEFAULT_PATHS).min(MAX_PATHS));
     let name = |id| graph.node(id).name.to_string();
@@ -240,6 +232,18 @@ fn paths_in(
 /// Every equal-cost path from a node to a node or a prefix, as far as the area's border
 #[utoipa::path(get, path = "/v1/paths", params(PathArgs), responses((status = 200, body = Paths)))]
 pub(super) async fn paths(State(handle): State<Handle>, Args(args): Args<PathArgs>) -> Reply<Paths> {
+    let to = args.to.clone();
+    let search = handle.node(move |node, _| {
+        if node.decision.areas.iter().any(|area| area.graph.id(&to).is_some()) {
+            Ok(None)
+        } else if to.contains([':', '/']) || to.parse::<std::net::Ipv4Addr>().is_ok() {
+            let prefix = resolve(&to, |prefix| node.decision.sets.of(prefix).is_some())?;
+            Ok(Some(node.decision.advertisements(prefix)))
+        } else {
+            Err(Error::not_found(format!("no node is named `{to:.80}`; `weft topology` lists them")))
+        }
+    });
+    let offers = search.await?.map(|search| search());
     let best = handle.node(move |node, _| {
         let from = args.from.as_deref().unwrap_or(node.config.node.as_str());
         let starts: Vec<_> = areas_of(node, args.area.as_deref())?
@@ -252,7 +256,7 @@ pub(super) async fn paths(State(handle): State<Handle>, Args(args): Args<PathArg
         }
         let found: Vec<_> = starts
             .into_iter()
-            .map(|(index, id)| paths_in(node, index, id, &args))
+            .map(|(index, id)| paths_in(node, index, id, &args, offers.as_deref()))
             .collect::<Result<_, _>>()?;
         let best = found.into_iter().flatten().min_by_key(|(rank, _)| *rank);
         best.map(|(_, paths)| paths)

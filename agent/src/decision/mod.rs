@@ -425,18 +425,21 @@ impl Decision {
             .map(|&id| Target::Group(GroupKey(id)))
     }
 
-    /// Every advertisement of `prefix` in the area at `index`, as a node without a policy sees them.
-    pub(crate) fn advertisements(&self, index: usize, prefix: Prefix) -> Vec<Member> {
-        if !self.exporting && self.areas[index].import.is_none() {
-            return self.sets.of(prefix).map(|set| set.identity.members.clone()).unwrap_or_default();
-        }
-        let found = self.areas[index].shards.iter().filter_map(|((node, _), value)| {
-            Some(Member {
-                area: index,
-                node: node.clone(),
-                attributes: PrefixTable::decode(value)?.get(prefix)?.clone(),
-            })
+    /// The search for every advertisement of `prefix`, as a node without a policy sees them. It may have to decode
+    /// every shard, so it is left to be run on another thread.
+    pub(crate) fn advertisements(&self, prefix: Prefix) -> impl FnOnce() -> Vec<Member> + use<> {
+        let has_all = !self.exporting && self.areas.iter().all(|area| area.import.is_none());
+        let known = self.sets.of(prefix).filter(|_| has_all).map(|set| set.identity.members.clone());
+        let areas = self.areas.iter().enumerate().filter(|_| !has_all);
+        let shards = areas.flat_map(|(index, area)| {
+            area.shards.iter().map(move |((node, _), value)| (index, node.clone(), value.clone()))
         });
-        found.collect()
+        let shards: Vec<_> = shards.collect();
+        move || {
+            let found = shards.into_iter().filter_map(|(area, node, value)| {
+                Some(Member { area, node, attributes: PrefixTable::decode(&value)?.get(prefix)?.clone() })
+            });
+            known.into_iter().flatten().chain(found).collect()
+        }
     }
 }

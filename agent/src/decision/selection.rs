@@ -91,15 +91,15 @@ pub(crate) fn next_hops(
     }
     hops.sort_unstable();
     hops.dedup_by_key(|hop| (hop.ifindex, hop.gateway));
+    if winners.iter().any(|winner| hops.len() < winner.member.attributes.min_nexthops as usize) {
+        hops.clear();
+    }
     // A policy steers traffic, and never takes away the last way.
     if hops.iter().any(|hop| hop.weight > 0) {
         hops.retain(|hop| hop.weight > 0);
     }
     if hops.iter().all(|hop| hop.weight == hops[0].weight) {
         hops.iter_mut().for_each(|hop| hop.weight = 1);
-    }
-    if winners.iter().any(|winner| hops.len() < winner.member.attributes.min_nexthops as usize) {
-        hops.clear();
     }
 }
 

@@ -327,7 +327,14 @@ impl Area {
     pub(super) fn reconfigure(&mut self, settings: Settings, now: Instant) {
         self.anti_entropy_at = self.anti_entropy_at.min(now + settings.anti_entropy);
         self.store.user_limit = settings.user_limit;
-        self.settings = settings;
+        if std::mem::replace(&mut self.settings, settings).key_ttl != settings.key_ttl {
+            let routing = self
+                .own
+                .keys
+                .iter()
+                .filter_map(|(key, own)| Some((RoutingKey::parse(key)?.0, own.value.clone())));
+            routing.collect::<Vec<_>>().into_iter().for_each(|(kind, value)| self.publish(kind, value, now));
+        }
     }
 
     pub(super) fn deadline(&self, now: Instant) -> Instant {

@@ -33,6 +33,8 @@ pub(super) struct Channel {
     pub(super) control: VecDeque<Frame>,
     /// The lanes whose last message the transport has not yet taken.
     pub(super) busy: [bool; 3],
+    /// The area that each lane last served.
+    pub(super) turns: [usize; 3],
 }
 
 pub(super) struct Connection {
@@ -64,6 +66,7 @@ impl Connection {
             opened: BTreeMap::new(),
             control: VecDeque::new(),
             busy: [false; 3],
+            turns: [0; 3],
         });
     }
 

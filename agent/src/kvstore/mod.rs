@@ -203,11 +203,22 @@ impl KvStore {
     /// Says which process of `name` Spark has as a neighbour in `area`, if any.
     pub fn set_neighbor(&mut self, area: &AreaName, name: &NodeName, incarnation: Option<u64>, now: Instant) {
         let known = self.connections.get(name).and_then(|connection| connection.incarnation);
-        if known.is_some() && incarnation.is_some() && known != incarnation {
-            self.hang_up(name);
-            self.connections.insert(name.clone(), Connection::new(self.node < *name, now));
-        }
+        let origins = |kv: &Self| -> Vec<Origin> {
+            kv.areas.values().filter_map(|area| Some(area.peers.get(name)?.origin)).collect()
+        };
+        let before = origins(self);
         self.edit_peer(area, name, |origin| origin.spark = incarnation.is_some(), now);
+        let after = origins(self);
+        // A connection stays on the way by which it was dialled, and a link is the better way while there is one.
+        let [was_neighbor, is_neighbor] = [&before, &after].map(|all| all.iter().any(|origin| origin.spark));
+        let moved = was_neighbor != is_neighbor && !before.is_empty() && !after.is_empty();
+        if moved || (known.is_some() && incarnation.is_some() && known != incarnation) {
+            self.hang_up(name);
+            self.connections.remove(name);
+            if self.is_peer(name) {
+                self.connections.insert(name.clone(), Connection::new(self.node < *name, now));
+            }
+        }
         if let Some(connection) = self.connections.get_mut(name) {
             connection.incarnation = incarnation.or(known);
         }
@@ -411,7 +422,11 @@ impl KvStore {
                         }
                         let control = if lane == Lane::Bulk { channel.control.pop_front() } else { None };
                         let frame = control.or_else(|| {
-                            self.areas.values_mut().find_map(|area| {
+                            // The areas take turns, so that a busy one starves no other.
+                            let (turn, count) = (&mut channel.turns[lane as usize], self.areas.len());
+                            (0..count).find_map(|_| {
+                                *turn = (*turn + 1) % count;
+                                let area = self.areas.values_mut().nth(*turn)?;
                                 let body = area.poll_message(name, lane, now)?;
                                 Some(Frame { area: area.name.to_string(), body: Some(body) })
                             })

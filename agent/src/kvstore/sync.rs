@@ -7,7 +7,7 @@ use bytes::Bytes;
 use weft_proto::wire::kvstore::{Buckets, Digest, SyncFinal, SyncRequest, SyncResponse, frame::Body};
 
 use super::{
-    key::Key,
+    key::{Key, is_reserved},
     outbox::{CHUNK_BYTES, Chunk},
     store::{BUCKETS, Store, bucket_of},
 };
@@ -103,7 +103,10 @@ impl Asking {
             difference.newer_here.extend(response.wanted.iter().cloned());
             difference.newer_there.extend(response.values.iter().map(|value| value.key.clone()));
         } else if self.wanted.len() < MAX_WANTED {
-            self.wanted.extend(response.wanted.iter().filter_map(|key| Some(store.entry(key)?.0.clone())));
+            enqueue(
+                &mut self.wanted,
+                response.wanted.iter().filter_map(|key| Some(store.entry(key)?.0.clone())),
+            );
         }
         if response.last {
             self.stage = Stage::Finalize;
@@ -146,6 +149,13 @@ impl Asking {
     }
 }
 
+/// Routes must not wait for users' values.
+fn enqueue<K: AsRef<str>>(queue: &mut VecDeque<K>, keys: impl IntoIterator<Item = K>) {
+    for key in keys {
+        if is_reserved(key.as_ref()) { queue.push_front(key) } else { queue.push_back(key) }
+    }
+}
+
 fn fill(chunk: &mut Chunk, keys: &mut VecDeque<Key>, with_values: bool, store: &Store, now: Instant) {
     while chunk.has_room()
         && let Some(key) = keys.pop_front()
@@ -183,19 +193,19 @@ impl Answering {
         let end = request.hashes.last().map(|theirs| Key::from(theirs.key.as_str()));
         for theirs in request.hashes {
             while let Some((key, _)) = ours.next_if(|(key, _)| ***key < *theirs.key) {
-                self.newer.push_back(key.clone());
+                enqueue(&mut self.newer, [key.clone()]);
             }
             let held = ours.next_if(|(key, _)| ***key == *theirs.key);
             let order = held.map_or(Some(Ordering::Less), |(_, record)| record.order_by_hash(&theirs));
             if order.is_none_or(Ordering::is_gt) {
-                self.newer.extend(held.map(|(key, _)| key.clone()));
+                enqueue(&mut self.newer, held.map(|(key, _)| key.clone()));
             }
             if order.is_none_or(Ordering::is_lt) && self.wanted.len() < MAX_WANTED {
-                self.wanted.push_back(theirs.key);
+                enqueue(&mut self.wanted, [theirs.key]);
             }
         }
         if request.last {
-            self.newer.extend(ours.map(|(key, _)| key.clone()));
+            enqueue(&mut self.newer, ours.map(|(key, _)| key.clone()));
             self.closing = true;
         }
         self.cursor = end.max(self.cursor.take());

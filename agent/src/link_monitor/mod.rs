@@ -144,6 +144,9 @@ impl LinkMonitor {
         interface.spoken.clone_from(&wanted);
         self.changes.links = true;
         if let Some((name, address)) = wanted {
+            // Peers know us by the link's address, which may be what changed.
+            let neighbors = self.adjacent.keys().filter(|id| id.ifindex == ifindex);
+            self.changes.peers.extend(neighbors.map(|id| id.node.clone()));
             return self.changes.commands.push(Command::LinkUp { ifindex, name, address });
         }
         self.changes.commands.push(Command::LinkDown(ifindex));

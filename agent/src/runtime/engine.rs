@@ -140,7 +140,7 @@ impl Engine {
         let mut timer = pin!(sleep_until(Instant::now().into()));
         let exit = loop {
             let now = Instant::now();
-            self.node.poll(now).into_iter().for_each(|output| self.carry_out(output));
+            self.poll(now);
             if self.node.is_initialized() && *self.phase.borrow() == Phase::Starting {
                 self.phase.send_replace(Phase::Initialized);
             }
@@ -172,6 +172,10 @@ impl Engine {
         self.finish(exit).await
     }
 
+    fn poll(&mut self, now: Instant) {
+        self.node.poll(now).into_iter().for_each(|output| self.carry_out(output));
+    }
+
     fn take_what_is_ready(&mut self) -> Result<()> {
         for _ in 0..BATCH {
             let Some(event) = self.watcher.next().now_or_never() else { break };
@@ -183,6 +187,8 @@ impl Engine {
             self.peer_spoke(news);
         }
         if let Ok(call) = self.calls.try_recv() {
+            // A new subscriber's snapshot must not be followed by changes that it already holds.
+            self.poll(Instant::now());
             call(self, Instant::now());
         }
         Ok(())

@@ -70,10 +70,13 @@ impl Handle {
             *notice = None;
         }
         settings.intent = intent.clone();
-        self.engine(|engine, _| engine.node.set_intent(intent)).await
+        // If the agent is exiting, its next start takes the change from the disk.
+        self.engine(|engine, _| engine.node.set_intent(intent)).await.or(Ok(()))
     }
 
     async fn write_statics(&self, all: Statics, mode: ApplyMode) -> Result<TxnRecord, Error> {
+        // What is written after `weft stop` has cleared the kernel would stay there.
+        self.node(|node, _| if node.is_leaving() { Err(Error::exiting()) } else { Ok(()) }).await?;
         let record = self.fib(move |fib, now| fib.set_statics(all, mode, now)).await?;
         self.0.statics_changed.notify_one();
         record.map_err(|error| match error {

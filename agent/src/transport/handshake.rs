@@ -22,7 +22,7 @@ use crate::{
     trust::{Tls, dns_name},
 };
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_GREETING_BYTES: usize = 1024;
 /// Each neighbour has a budget of its own, and all other addresses share one. So a flood from one link or from
 /// afar keeps no other neighbour from connecting.

@@ -10,7 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
@@ -79,6 +79,8 @@ pub(crate) struct Transport {
     socket: Arc<socket::AliasSocket>,
     links: BTreeMap<NodeName, Link>,
     numbered: u64,
+    /// The trust in force, and until when a handshake may still be under way that began before it was.
+    new_trust: Option<(Tls, Instant)>,
     senders: Senders,
     urgent: mpsc::Receiver<News>,
     bulk: mpsc::Receiver<News>,
@@ -104,12 +106,14 @@ impl Transport {
             socket,
             links: BTreeMap::new(),
             numbered: 0,
+            new_trust: None,
             senders,
             urgent,
             bulk,
             counters,
         };
         transport.set_trust(tls)?;
+        transport.new_trust = None;
         Ok(transport)
     }
 
@@ -140,6 +144,7 @@ impl Transport {
             .incoming_buffer_size_total(1 << 20);
         self.endpoint.set_default_client_config(client);
         self.endpoint.set_server_config(Some(server));
+        self.new_trust = Some((tls.clone(), Instant::now() + handshake::TIMEOUT * 4));
         for (name, link) in &self.links {
             let distrusted =
                 link.open.iter().filter(|(open, _)| tls.verify(&handshake::chain_of(open), name).is_err());
@@ -196,7 +201,15 @@ impl Transport {
     pub(crate) fn take(&mut self, news: News) -> Option<(NodeName, PeerEvent)> {
         let is_current =
             |name: &NodeName, number: u64| self.links.get(name).is_some_and(|link| link.number == number);
+        let is_distrusted = |name: &NodeName, connection: &Connection| {
+            let recent = self.new_trust.as_ref().filter(|(_, until)| Instant::now() < *until);
+            recent.is_some_and(|(tls, _)| tls.verify(&handshake::chain_of(connection), name).is_err())
+        };
         match news {
+            News::Accepted(name, connection) if is_distrusted(&name, &connection) => None,
+            News::Dialed(name, number, connection) if is_distrusted(&name, &connection) => {
+                self.take(News::Event(name, number, PeerEvent::Failed("the keys changed".into())))
+            }
             News::Accepted(name, connection) if name != self.node => Some(self.open(name, connection)),
             News::Dialed(name, number, connection) if is_current(&name, number) => {
                 Some(self.open(name, connection))

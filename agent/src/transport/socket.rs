@@ -131,7 +131,7 @@ impl AliasSocket {
             }
             return;
         };
-        if table.chosen.insert(alias, path).is_none_or(|old| old.remote != path.remote) {
+        if table.chosen.insert(alias, path).is_none_or(|old| old != path) {
             drop(table);
             // If the neighbour has sent one, our kernel's own question gives its kernel the answer.
             let _ = SockRef::from(self.io.get_ref()).send_to(&[], &path.remote.into());

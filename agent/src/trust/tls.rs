@@ -30,6 +30,7 @@ const MAX_PEM_BYTES: u64 = 1 << 20;
 const MAX_CHAIN: usize = 8;
 
 /// A node's TLS configuration.
+#[derive(Clone)]
 pub(crate) struct Tls {
     pub(crate) client: Arc<rustls::ClientConfig>,
     pub(crate) server: Arc<rustls::ServerConfig>,

@@ -118,6 +118,8 @@ fn neighbours_follow_a_new_link_local_address() {
         gateways == ["fe80::99".parse().ok(); 2] && r0.table().len() == 2
     });
     println!("healed in {:.0?} after a new link-local address", began.elapsed());
+    r0.advertise(&["2001:db8:99::/48"]);
+    wait_until("a flood from the new address", || r1.table().len() == 3);
     lab.traffic("r1", "r0").finish();
     lab.traffic_v4("r0", "r1").finish();
 }

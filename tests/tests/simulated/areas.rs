@@ -73,6 +73,10 @@ fn a_route_with_too_few_next_hops_is_not_installed() {
     let (mut world, picky) = (World::converged(Plan::ring(4)), prefix("fd02::/48"));
     offer(&mut world, 2, picky, "min_nexthops = 2");
     assert_eq!((links(&world, 0, picky), links(&world, 1, picky)), (vec![0, 3], vec![]));
+    let policy = toml::from_str("ttl_ms = 10000\nstatements = [{ neighbors = { r1 = 0 } }]").unwrap();
+    world.with_node(0, |node, now| node.set_rib_policy(Some(policy), now));
+    world.run_for(secs(1));
+    assert_eq!(links(&world, 0, picky), [3]);
     world.set_carrier(1, false);
     world.run_for(secs(1));
     assert!(!has_route(&world, 0, picky));

@@ -160,6 +160,54 @@ fn a_value_that_expired_while_its_writer_was_away_can_be_written_again() {
 }
 
 #[test]
+fn a_reloaded_ttl_reaches_every_routing_key() {
+    let mut world = World::converged(Plan::line(2));
+    world.plan.nodes[0].settings.push("kvstore.key_ttl = '1h'".into());
+    world.reload(0);
+    world.run_for(ms(10));
+    assert!(["adj:r0", "prefix:r0:0"].iter().all(|key| get(&world, 1, key).unwrap().ttl_ms > 3_500_000));
+}
+
+#[test]
+fn a_sync_carries_routes_before_users_values_and_its_areas_take_turns() {
+    let mut world = World::new(Plan::new(2, [(0, 1), (0, 1)]).in_areas(&[0, 1]), 0);
+    world.start(1);
+    world.converge();
+    (0..100).for_each(|number| {
+        _ = put(&mut world, 1, write(&format!("a{number}"), &"v".repeat(70_000))).unwrap()
+    });
+    world.tracing = true;
+    world.start(0);
+    world.converge();
+    let keys: Vec<_> =
+        world.hosts[0].trace.iter().filter(|(_, trace)| matches!(trace, Trace::Key(..))).collect();
+    for area in ["a0", "a1"] {
+        assert!(
+            keys[..30].iter().any(|(_, trace)| *trace == Trace::Key(area.into(), "prefix:r1:0".into())),
+            "{area}"
+        );
+    }
+}
+
+#[test]
+fn a_peer_added_by_hand_is_dialled_again_when_its_link_comes_or_goes() {
+    let mut world = World::converged(Plan::line(2));
+    let (area, peer) = ("a0".parse().unwrap(), "r1".parse().unwrap());
+    let address = "[2001:db8::1]:6671".parse().ok();
+    world.with_node(0, |node, now| {
+        node.kv.set_manual_peer(&area, &peer, address, now);
+        for (incarnation, way) in [(None, address), (Some(1), None)] {
+            node.kv.set_neighbor(&area, &peer, incarnation, now);
+            let actions = node.kv.poll_actions(now);
+            assert!(
+                matches!(actions[..], [(_, PeerAction::HangUp), (_, PeerAction::Dial(to))] if to == way),
+                "{actions:?}"
+            );
+        }
+    });
+}
+
+#[test]
 fn anti_entropy_repairs_a_dropped_flood_and_lists_no_hash_between_equal_stores() {
     let mut world = World::converged(Plan::line(4));
     for number in 0..5000 {
