@@ -59,8 +59,8 @@ impl Policy {
 }
 
 /// A prefix with a range of lengths, written as in a prefix list: `10.0.0.0/8 ge 16 le 24`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "String")]
 pub(crate) struct PrefixRange {
     prefix: Prefix,
     shortest: u8,
@@ -74,6 +74,12 @@ impl PrefixRange {
             range.prefix.contains(prefix) && (range.shortest..=range.longest).contains(&prefix.length())
         };
         ranges.is_empty() || ranges.iter().any(holds)
+    }
+}
+
+impl<'de> Deserialize<'de> for PrefixRange {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::text::parse_string(deserializer, |text| text.to_owned().try_into())
     }
 }
 

@@ -64,9 +64,14 @@ impl fmt::Display for Drain {
 }
 
 /// A label on a route, for policies to match.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, utoipa::ToSchema)]
 pub(crate) struct Tag(pub(crate) String);
+
+impl<'de> Deserialize<'de> for Tag {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::text::parse_string(deserializer, |text| text.to_owned().try_into())
+    }
+}
 
 impl TryFrom<String> for Tag {
     type Error = String;

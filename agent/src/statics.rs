@@ -17,7 +17,7 @@ struct File {
 }
 
 pub(crate) fn load(path: &Path) -> Result<Statics> {
-    let text = text::read(path, MAX_FILE_BYTES)?;
+    let text = text::read_replacement(path, MAX_FILE_BYTES)?;
     let file: File = text::parse_toml(path, &text)?;
     check(&file.route, &file.address)
         .map_err(|(key, cause)| anyhow!("{}:{}: {cause}", path.display(), text::line_of_key(&text, &key)))?;

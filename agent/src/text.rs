@@ -1,8 +1,9 @@
 //! Reads the text files that people write, in whatever encoding their editor chose.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{fmt, fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserializer, de};
 use toml::de::{DeTable, DeValue};
 
 /// Reads `path`, which may be at most `limit` bytes long, with `\n` for every line ending.
@@ -89,13 +90,56 @@ pub(crate) fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a s
 pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| {
         let line = error.span().map_or(1, |span| line_of(text, span.start));
-        anyhow!("{}:{line}: {}", path.display(), reword(error.message().trim_end()))
+        // Text from a web page often has these, and no editor shows them.
+        let invisible = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+        let hint = if invisible { "; the line has a no-break space, so retype it" } else { "" };
+        anyhow!("{}:{line}: {}{hint}", path.display(), reword(error.message().trim_end()))
     })
+}
+
+/// Reads a string through `parse`. serde's own `try_from` would give an error in a list the list's first line.
+pub(crate) fn parse_string<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    struct Visitor<T>(fn(&str) -> Result<T, String>);
+
+    impl<T> de::Visitor<'_> for Visitor<T> {
+        type Value = T;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("text in quotes")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+            self.0(text).map_err(E::custom)
+        }
+    }
+
+    deserializer.deserialize_str(Visitor(parse))
+}
+
+/// Reads a file whose content replaces what the agent has. A failed export leaves an empty one, which must not
+/// pass for the wish to remove everything.
+pub(crate) fn read_replacement(path: &Path, limit: u64) -> Result<String> {
+    let text = read(path, limit)?;
+    if text.trim().is_empty() {
+        bail!(
+            "{} is empty; to remove everything, give a file with only a comment, such as `# none`",
+            path.display()
+        );
+    }
+    Ok(text)
 }
 
 /// Turns serde's list of the expected names into a suggestion.
 fn reword(message: &str) -> String {
     let Some(rest) = message.strip_prefix("unknown field ") else {
+        let numbers = ["i64", "u8", "u32", "u64", "usize"].map(|kind| format!("expected {kind}"));
+        let message = numbers.iter().fold(message.to_owned(), |message, kind| {
+            let unquoted = message.starts_with("invalid type: string");
+            if unquoted { message.replace(kind, "expected a whole number, without quotes") } else { message }
+        });
         return message.replace("missing field", "missing key").replace('\n', "; ");
     };
     let mut names = rest.split('`').skip(1).step_by(2);

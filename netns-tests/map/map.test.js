@@ -259,7 +259,7 @@ describe("the live map", () => {
         }
         await page.locator("#paths", { hasText: "no node is named `<img><b>`" }).waitFor();
         assert.equal(await page.locator("main img, main b").count(), 0);
-        lab.exec("spine0", `weft apply ${lab.write("statics.toml", "")}`);
+        lab.exec("spine0", `weft apply ${lab.write("statics.toml", "# none")}`);
         lab.exec("spine0", "ip link delete spare");
       },
       { fragment: "#to=%3Cimg%3E%3Cb%3E" },

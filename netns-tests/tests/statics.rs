@@ -78,7 +78,8 @@ fn an_advertised_static_route_draws_traffic_and_another_stays_private() {
     wait_until("r1 to learn the prefix", || r1.interfaces_to("2001:db8:a::/48") == ["eth0"]);
     lab.traffic_to("r1", "2001:db8:a::1".parse().unwrap(), &["r0"]).finish();
     assert!(r1.interfaces_to("2001:db8:b::/48").is_empty());
-    r0.cli(&apply(&r0, ""));
+    assert!(r0.refused(&apply(&r0, "")).contains("is empty"));
+    r0.cli(&apply(&r0, "# none"));
     lab.await_routes();
 }
 
@@ -122,7 +123,7 @@ fn apply_plans_then_applies_all_or_nothing_and_is_remembered() {
     r0.start();
     wait_until("what was applied to return", || configured(&r0) == IN_OFFICE);
     r0.await_initialized();
-    r0.cli(&apply(&r0, ""));
+    r0.cli(&apply(&r0, "# none"));
     assert_eq!(configured(&r0), [""; 0]);
 }
 

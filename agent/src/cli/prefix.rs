@@ -32,7 +32,7 @@ pub(super) enum Command {
     Withdraw(Chosen),
     /// Make these the only prefixes of a source
     #[command(
-        after_help = "Examples:\n  weft prefix sync --source pods --file pods.txt\n  weft prefix sync --source pods --file /dev/null"
+        after_help = "Examples:\n  weft prefix sync --source pods --file pods.txt\n  echo '# none' | weft prefix sync --source pods --file -"
     )]
     Sync(Selection),
     /// List the prefixes that this node originates
@@ -82,8 +82,9 @@ fn parse(text: &str) -> Result<Routable> {
     Ok(text.parse::<Prefix>()?.try_into()?)
 }
 
-fn read(path: &Path) -> Result<Vec<Routable>> {
-    let text = text::read(text::or_stdin(path), MAX_BODY_BYTES as u64)?;
+fn read(path: &Path, replaces: bool) -> Result<Vec<Routable>> {
+    let read = if replaces { text::read_replacement } else { text::read };
+    let text = read(text::or_stdin(path), MAX_BODY_BYTES as u64)?;
     let lines = (1..).zip(text.lines().map(|line| line.split('#').next().unwrap_or_default().trim()));
     let located = |(number, line): (usize, &str)| {
         parse(line).map_err(|error| anyhow!("{}:{number}: {error}", path.display()))
@@ -92,15 +93,16 @@ fn read(path: &Path) -> Result<Vec<Routable>> {
 }
 
 impl Chosen {
-    fn request(self) -> Result<PrefixChange> {
-        let mut prefixes = self.file.as_deref().map(read).transpose()?.unwrap_or_default();
+    fn request(self, replaces: bool) -> Result<PrefixChange> {
+        let mut prefixes =
+            self.file.as_deref().map(|path| read(path, replaces)).transpose()?.unwrap_or_default();
         prefixes.extend(self.prefixes.iter().map(|text| parse(text)).collect::<Result<Vec<_>>>()?);
         Ok(PrefixChange { prefixes, source: self.source, ..PrefixChange::default() })
     }
 }
 
 impl Selection {
-    fn request(self) -> Result<PrefixChange> {
+    fn request(self, replaces: bool) -> Result<PrefixChange> {
         let Self { chosen, path_preference, source_preference, distance, min_nexthops, tags } = self;
         Ok(PrefixChange {
             path_preference,
@@ -108,16 +110,16 @@ impl Selection {
             distance,
             min_nexthops,
             tags,
-            ..chosen.request()?
+            ..chosen.request(replaces)?
         })
     }
 }
 
 pub(super) fn run(client: &Client, command: Command) -> Result<()> {
     let (path, request) = match command {
-        Command::Advertise(selection) => ("/v1/prefixes/advertise", selection.request()?),
-        Command::Withdraw(chosen) => ("/v1/prefixes/withdraw", chosen.request()?),
-        Command::Sync(selection) => ("/v1/prefixes/sync", selection.request()?),
+        Command::Advertise(selection) => ("/v1/prefixes/advertise", selection.request(false)?),
+        Command::Withdraw(chosen) => ("/v1/prefixes/withdraw", chosen.request(false)?),
+        Command::Sync(selection) => ("/v1/prefixes/sync", selection.request(true)?),
         Command::List { source } => return list(client, source),
     };
     client.show(

@@ -237,6 +237,11 @@ mod tests {
     fn an_error_gives_file_line_cause_and_remedy() {
         let cases = [
             ("interface = []", "weft.toml:4: unknown key `interface`; did you mean `interfaces`?"),
+            ("redistribute = [\n'lo',\n'a b']", "weft.toml:6: \"a b\" can match no name"),
+            (
+                "[link_metrics]\neth0 = '5'",
+                "weft.toml:5: invalid type: string \"5\", expected a whole number",
+            ),
             ("[spark]\nhold = 3", "weft.toml:5: invalid type: integer `3`, expected a duration in quotes"),
             ("[spark]\n\nhold = \"1s\"", "weft.toml:6: `hold` must be at least twice `heartbeat`"),
             ("[link_metrics]\neth0 = 0", "weft.toml:5: metric 0 is out of range; use 1 to 16777215"),

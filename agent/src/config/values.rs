@@ -6,11 +6,16 @@ use serde::{Deserialize, Deserializer, de};
 use weft_proto::Prefix;
 
 /// A shell-style pattern for a name. A leading `!` makes it an exclusion.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Glob {
     pub(crate) pattern: glob::Pattern,
     pub(crate) excludes: bool,
+}
+
+impl<'de> Deserialize<'de> for Glob {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::text::parse_string(deserializer, |text| text.to_owned().try_into())
+    }
 }
 
 impl TryFrom<String> for Glob {
@@ -51,9 +56,16 @@ impl Globs {
 }
 
 /// A prefix that may be advertised.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, Deserialize)]
-#[serde(try_from = "Prefix")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub(crate) struct Routable(pub(crate) Prefix);
+
+impl<'de> Deserialize<'de> for Routable {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::text::parse_string(deserializer, |text| {
+            text.parse::<Prefix>().and_then(Self::try_from).map_err(|error| error.to_string())
+        })
+    }
+}
 
 impl TryFrom<Prefix> for Routable {
     type Error = weft_proto::PrefixError;

@@ -113,7 +113,7 @@ fn a_wrong_argument_is_refused_by_name_and_the_right_ones_are_documented() {
 
     let paths = r0.http("GET", "/openapi.json", "").json()["paths"].take();
     for (method, path, arguments) in [
-        ("get", "txn-history", &["seq-num", "since", "until", "format"][..]),
+        ("get", "txn-history", &["seq-num", "since", "until", "limit", "format"][..]),
         ("get", "key-timeline", &["key", "format"]),
         ("get", "graph-snapshot", &["time", "format"]),
         ("get", "dump", &["descriptor", "state", "format"]),
