@@ -1,6 +1,6 @@
 //! The store as applications use it, across real links.
 
-use std::fs;
+use std::{fs, time::Duration};
 
 use serde_json::{Value, json};
 use weft_netns_tests::{Lab, Node, Process, Signal, wait_until};
@@ -105,4 +105,71 @@ fn a_stopped_peer_costs_its_neighbour_bounded_memory_and_catches_up() {
     await_equal_stores(&busy, &stopped);
     assert!(stopped.cli("kv get key/0").trim().ends_with("0104"));
     lab.converge();
+}
+
+#[test]
+fn a_peer_added_by_hand_syncs_across_another_area_if_it_proves_its_name() {
+    // r0 and r3 are in the two halves of `edge`, and reach each other by a static route at each end.
+    let links = [("r0", "r1", "edge"), ("r1", "r2", "core"), ("r2", "r3", "edge")];
+    let lab = Lab::toml(
+        &links.map(|(a, b, area)| format!("[[link]]\nnodes = ['{a}', '{b}']\narea = '{area}'\n")).concat(),
+    )
+    .build();
+    lab.start_all();
+    let [r0, r1, r2, r3] = ["r0", "r1", "r2", "r3"].map(|name| lab.node(name));
+    for (near, border, far) in [(&r0, &r1, &r3), (&r3, &r2, &r0)] {
+        border.await_initialized();
+        wait_until("the far border's route", || !border.interfaces_to(far.ipv6()).is_empty());
+        wait_until("the adjacency", || near.neighbors("ESTABLISHED").len() == 1);
+        let neighbor = near.json("neighbors")[0].take();
+        let [via, interface] =
+            ["address", "interface"].map(|field| neighbor[field].as_str().unwrap().to_owned());
+        near.ip(&format!("-6 route add {} via {via} dev {interface}", far.ipv6()));
+    }
+    r3.cli("kv set far away");
+
+    r0.cli(&format!("kv peer add impostor {}", r3.ipv6()));
+    wait_until("the refusal", || {
+        r0.json("kv peers impostor")[0]["error"].as_str().is_some_and(|it| it.contains("certificate"))
+    });
+    assert!(r0.refused("kv get far").contains("no key"));
+    r0.cli("kv peer delete impostor");
+
+    r0.cli(&format!("kv peer add r3 {}", r3.ipv6()));
+    wait_until("the key", || r0.run("kv get far").stdout == b"away");
+    wait_until("equal stores", || r0.run("kv compare r3").status.success());
+    assert_eq!(r3.json("kv peers r0")[0]["origin"], "remote");
+    r0.cli("kv peer delete r3");
+    wait_until("the other side to let go", || !r3.run("kv peers r0").status.success());
+}
+
+#[test]
+fn a_program_with_an_agent_inside_shares_the_store() {
+    let lab = Lab::line(2).build();
+    let (inside, outside) = (lab.node("r0"), lab.node("r1"));
+    outside.start();
+    outside.await_initialized();
+    outside.cli("kv set app/before 1");
+    let config = inside.agent.config_file();
+    let agent = inside.netns.run(|| weft::Agent::start(config)).unwrap().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let story = async {
+        let store = agent.store(None).await.unwrap();
+        let mut watch = store.watch_key("app/before").await.unwrap();
+        let mut next_value = async || loop {
+            if let weft::Event::Value(entry) = watch.recv().await.unwrap() {
+                break entry.value;
+            }
+        };
+        assert_eq!(next_value().await, b"1");
+        outside.cli("kv set app/before 2");
+        assert_eq!(next_value().await, b"2");
+        assert_eq!(store.persist("app/mine", "here", Duration::from_secs(60)).await, Ok(1));
+        assert_eq!(store.set("adj:r1", "", None).await.unwrap_err().kind(), weft::ErrorKind::Refused);
+        wait_until("the key", || outside.run("kv get app/mine").stdout == b"here");
+        wait_until("routes both ways", || [&inside, &outside].map(|node| node.table().len()) == [2, 2]);
+        agent.stop().await.unwrap();
+    };
+    runtime.block_on(async { tokio::time::timeout(Duration::from_secs(120), story).await }).unwrap();
+    assert!(inside.table().is_empty());
 }

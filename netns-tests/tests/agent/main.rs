@@ -2,6 +2,7 @@
 
 mod abuse;
 mod areas;
+mod commands;
 mod drain;
 mod kvstore;
 mod labs;
