@@ -52,6 +52,16 @@ impl<'a> Node<'a> {
     /// Sends `signal` to the agent.
     pub fn signal(&self, signal: Signal) {
         self.lab.testbed().signal(self.index, signal);
+        // The other threads run on until one of them has been scheduled to take the signal.
+        if signal == Signal::SIGSTOP {
+            wait_until("every thread to stop", || {
+                let mut threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
+                threads.all(|thread| {
+                    fs::read_to_string(thread.path().join("status"))
+                        .is_ok_and(|status| status.contains("State:\tT"))
+                })
+            });
+        }
     }
 
     /// Waits for the agent to end. From then on the oracle expects the others to route round the node.
