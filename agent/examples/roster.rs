@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! cargo build --example roster
-//! unshare --map-root-user --net target/debug/examples/roster weft.toml 5
+//! printf 'interfaces = []\ninsecure = true\nsocket = "roster.sock"\nstate_dir = "roster"\n' > /tmp/roster.toml
+//! unshare --map-root-user --net target/debug/examples/roster /tmp/roster.toml 5
 //! ```
 //!
 //! The last argument is how many seconds to stay.

@@ -14,10 +14,10 @@ use tokio::sync::oneshot;
 use weft_proto::AreaName;
 
 use crate::{
-    Error, ErrorKind,
+    Error,
     config::Config,
-    kvstore::{Record, Tenure, Write},
-    runtime::{self, Filter, Handle, Notice, Subscription},
+    kvstore::{Filter, Record, Tenure, Write},
+    runtime::{self, Handle, Notice, Subscription},
 };
 
 /// A whole routing agent, on threads of its own. Its futures run on any executor.
@@ -84,6 +84,8 @@ impl Drop for Agent {
 }
 
 /// One area's replica of the KvStore. A write returns the new version as soon as this node has it.
+///
+/// Reads and writes wait until a starting agent has synced with its neighbours.
 #[derive(Clone)]
 pub struct Store {
     handle: Handle,
@@ -125,11 +127,11 @@ impl Store {
         let (area, wanted) = (self.area.clone(), key.to_owned());
         let record = self
             .handle
-            .node(move |node, _| Ok(node.kv.choose(Some(area.as_str()))?.store.get(&wanted).cloned()));
+            .synced(move |node, _| Ok(node.kv.choose(Some(area.as_str()))?.store.get(&wanted).cloned()));
         Ok(record.await?.map(|record| Entry::new(key, &record)))
     }
 
-    /// Writes a value that expires after `ttl`, or never.
+    /// Writes a value that expires after `ttl`, or never. The agent stops refreshing the key, if it was.
     pub async fn set(
         &self,
         key: &str,
@@ -139,17 +141,18 @@ impl Store {
         self.write(Write { key: key.into(), value: Some(value.into().into()), ttl, ..Write::default() }).await
     }
 
-    /// Gives the stored value `ttl` more to live, without sending it again.
+    /// Gives the stored value `ttl` more to live, without sending it again. Like [`Self::set`], it ends the
+    /// agent's own refreshing.
     pub async fn refresh(&self, key: &str, ttl: Duration) -> Result<u64, Error> {
         self.write(Write { key: key.into(), ttl: Some(ttl), ..Write::default() }).await
     }
 
     /// Writes a value that the agent refreshes until another overrides it. It outlives the agent by `ttl` at most.
     pub async fn keep(&self, key: &str, value: impl Into<Vec<u8>>, ttl: Duration) -> Result<u64, Error> {
-        self.own(key, value.into(), ttl, Tenure::Set).await
+        self.own(key, value.into(), ttl, Tenure::Keep).await
     }
 
-    /// Like [`Self::keep`], and the agent writes the value again whenever another overrides it.
+    /// Like [`Self::keep`], and the agent writes the value again whenever another node overrides it.
     pub async fn persist(&self, key: &str, value: impl Into<Vec<u8>>, ttl: Duration) -> Result<u64, Error> {
         self.own(key, value.into(), ttl, Tenure::Persist).await
     }
@@ -158,18 +161,18 @@ impl Store {
     pub async fn clear(&self, key: &str) -> Result<bool, Error> {
         let (area, key) = (self.area.clone(), key.to_owned());
         self.handle
-            .node(move |node, _| node.kv.choose_mut(Some(area.as_str()))?.clear(&key).map_err(Error::invalid))
+            .node(move |node, _| node.kv.choose_mut(Some(area.as_str()))?.clear(&key).map_err(Error::from))
             .await
     }
 
     /// Follows one key.
     pub async fn watch_key(&self, key: &str) -> Result<Watch, Error> {
-        self.watch(Filter { keys: vec![key.into()], ..Filter::default() }).await
+        self.watch(Filter { keys: [key.into()].into(), ..Filter::default() }).await
     }
 
     /// Follows every key that starts with `prefix`.
     pub async fn watch_prefix(&self, prefix: &str) -> Result<Watch, Error> {
-        self.watch(Filter { prefixes: vec![prefix.into()], ..Filter::default() }).await
+        self.watch(Filter { prefixes: [prefix.to_owned()].into_iter().collect(), ..Filter::default() }).await
     }
 
     async fn own(&self, key: &str, value: Vec<u8>, ttl: Duration, tenure: Tenure) -> Result<u64, Error> {
@@ -185,13 +188,13 @@ impl Store {
 
     async fn write(&self, write: Write) -> Result<u64, Error> {
         let area = self.area.clone();
-        let written =
-            self.handle.node(move |node, now| Ok(node.kv.choose_mut(Some(area.as_str()))?.write(write, now)));
-        written.await?.map_err(|refusal| ErrorKind::Refused.because(refusal))
+        self.handle
+            .synced(move |node, now| Ok(node.kv.choose_mut(Some(area.as_str()))?.write(write, now)?))
+            .await
     }
 
     async fn watch(&self, filter: Filter) -> Result<Watch, Error> {
-        let filter = Filter { areas: vec![self.area.clone()], ..filter };
+        let filter = Filter { areas: [self.area.clone()].into(), ..filter };
         self.handle.engine(|engine, _| engine.subscribers.add(filter, &engine.node.kv)).await?.map(Watch)
     }
 }

@@ -27,6 +27,8 @@ pub enum Fault {
     Damaged,
     /// It is whole, and in this later format.
     Newer(u32),
+    /// It is whole, and holds a setting that this release does not have.
+    Unknown,
 }
 
 /// The content of a file that holds `message`.
@@ -46,7 +48,7 @@ pub fn decode<M: Message + Default>(file: &[u8]) -> Result<M, Fault> {
         file.strip_prefix(&MAGIC).and_then(<[u8]>::split_first_chunk).ok_or(Fault::Damaged)?;
     let whole = checked.split_first_chunk().filter(|_| u64::from_be_bytes(*sum) == xxh3_64(checked));
     match whole.map(|(format, body)| (u32::from_be_bytes(*format), body)) {
-        Some((FORMAT, body)) => M::decode(body).map_err(|_| Fault::Damaged),
+        Some((FORMAT, body)) => M::decode(body).map_err(|_| Fault::Unknown),
         Some((format, _)) if format > FORMAT => Err(Fault::Newer(format)),
         _ => Err(Fault::Damaged),
     }
@@ -54,7 +56,7 @@ pub fn decode<M: Message + Default>(file: &[u8]) -> Result<M, Fault> {
 
 /// What the file `state` holds.
 pub fn decode_intent(file: &[u8]) -> Result<Intent, Fault> {
-    Intent::from_wire(decode(file)?).ok_or(Fault::Damaged)
+    Intent::from_wire(decode(file)?).ok_or(Fault::Unknown)
 }
 
 /// A state directory, which no other agent can open while this lives.
@@ -99,6 +101,10 @@ impl StateDir {
             Ok(intent) => Ok((intent, None)),
             Err(Fault::Newer(format)) => bail!(
                 "{} is in format {format}, and this Weft reads up to {FORMAT}; run a newer Weft, or move the file away",
+                path.display()
+            ),
+            Err(Fault::Unknown) => bail!(
+                "{} holds a setting that this Weft does not have; run the Weft that wrote it, or move the file away",
                 path.display()
             ),
             Err(Fault::Damaged) => self.set_aside(&path),
@@ -187,13 +193,17 @@ mod tests {
     }
 
     #[test]
-    fn a_later_format_is_refused_and_left_alone() {
-        let directory = tempfile::tempdir().unwrap();
+    fn a_later_format_or_setting_is_refused_and_left_alone() {
         let checked = 2u32.to_be_bytes();
-        let file = [&MAGIC[..], &xxh3_64(&checked).to_be_bytes(), &checked].concat();
-        fs::write(directory.path().join("state"), &file).unwrap();
-        let error = StateDir::open(directory.path()).unwrap().load_intent().unwrap_err();
-        assert!(error.to_string().contains("format 2"), "{error}");
-        assert_eq!(fs::read(directory.path().join("state")).unwrap(), file);
+        let later_format = [&MAGIC[..], &xxh3_64(&checked).to_be_bytes(), &checked].concat();
+        let mut intent = Intent::default().to_wire();
+        intent.links.push(weft_proto::wire::state::LinkIntent { metric: u32::MAX, ..Default::default() });
+        for (file, cause) in [(later_format, "format 2"), (encode(&intent), "does not have")] {
+            let directory = tempfile::tempdir().unwrap();
+            fs::write(directory.path().join("state"), &file).unwrap();
+            let error = StateDir::open(directory.path()).unwrap().load_intent().unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+            assert_eq!(fs::read(directory.path().join("state")).unwrap(), file);
+        }
     }
 }

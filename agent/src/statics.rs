@@ -19,25 +19,17 @@ struct File {
 pub(crate) fn load(path: &Path) -> Result<Statics> {
     let text = text::read_replacement(path, MAX_FILE_BYTES)?;
     let file: File = text::parse_toml(path, &text)?;
-    check(&file.route, &file.address)
+    let statics = Statics { routes: file.route, addresses: file.address };
+    check(&statics)
         .map_err(|(key, cause)| anyhow!("{}:{}: {cause}", path.display(), text::line_of_key(&text, &key)))?;
-    Ok(Statics { routes: file.route, addresses: file.address })
+    Ok(statics)
 }
 
 /// An error is the dotted path of the entry at fault, and the cause.
-pub(crate) fn check(routes: &[StaticRoute], addresses: &[StaticAddress]) -> Result<(), (String, String)> {
-    let mut prefixes = BTreeSet::new();
-    for (index, route) in routes.iter().enumerate() {
-        let fault = |cause: String| (format!("route.{index}"), cause);
-        route.validate().map_err(|error| fault(error.to_string()))?;
-        if !prefixes.insert(route.prefix) {
-            return Err(fault(format!("{} has two static routes; remove one", route.prefix)));
-        }
-    }
-    for (index, address) in addresses.iter().enumerate() {
-        address.validate().map_err(|error| (format!("address.{index}"), error.to_string()))?;
-    }
-    Ok(())
+pub(crate) fn check(statics: &Statics) -> Result<(), (String, String)> {
+    statics
+        .first_fault()
+        .map_or(Ok(()), |(table, index, error)| Err((format!("{table}.{index}"), error.to_string())))
 }
 
 /// The statics of the config together with the applied ones, which win for the same prefix.

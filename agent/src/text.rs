@@ -1,6 +1,12 @@
 //! Reads the text files that people write, in whatever encoding their editor chose.
 
-use std::{fmt, fs::File, io::Read, path::Path};
+use std::{
+    fmt,
+    fs::File,
+    io::{self, Read},
+    os::fd::AsFd,
+    path::Path,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserializer, de};
@@ -11,16 +17,23 @@ pub(crate) fn read(path: &Path, limit: u64) -> Result<String> {
     decode(&read_bytes(path, limit)?).map_err(|error| anyhow!("{}:{error}", path.display()))
 }
 
+/// Names standard input in messages. It is not opened, which fails for a socket or another user's pipe.
+const STDIN: &str = "/dev/stdin";
+
 /// `path`, or standard input if it is `-`.
 pub(crate) fn or_stdin(path: &Path) -> &Path {
-    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
+    if path == Path::new("-") { Path::new(STDIN) } else { path }
 }
 
 /// Reads at most `limit` bytes from `path`, and refuses a longer file.
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+    let file = if path == Path::new(STDIN) {
+        io::stdin().as_fd().try_clone_to_owned().map(File::from)
+    } else {
+        File::open(path)
+    };
+    file.and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
     if bytes.len() as u64 > limit {
         bail!("{} is larger than the limit of {} KiB for this kind of file", path.display(), limit / 1024);

@@ -157,7 +157,7 @@ fn validate_name(name: &str) -> Result<(), StaticError> {
 
 /// All configured routes and addresses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(deny_unknown_fields)]
 pub struct Statics {
     /// At most one for each prefix.
     pub routes: Vec<StaticRoute>,
@@ -168,20 +168,23 @@ pub struct Statics {
 impl Statics {
     /// Checks each entry, and that none comes twice.
     pub fn validate(&self) -> Result<(), StaticError> {
+        self.first_fault().map_or(Ok(()), |(.., error)| Err(error))
+    }
+
+    /// The first invalid entry: whether it is a `route` or an `address`, its place among those, and its fault.
+    pub fn first_fault(&self) -> Option<(&'static str, usize, StaticError)> {
+        const TWICE: &str = "it is given twice; remove one";
         let (mut prefixes, mut addresses) = (Set::default(), Set::default());
-        for route in &self.routes {
-            route.validate()?;
-            if !prefixes.insert(route.prefix) {
-                return Err(StaticError::Route(route.prefix, "it is given twice"));
-            }
-        }
-        for address in &self.addresses {
-            address.validate()?;
-            if !addresses.insert(address) {
-                return Err(StaticError::Address(address.address, "it is given twice"));
-            }
-        }
-        Ok(())
+        let route = self.routes.iter().enumerate().find_map(|(index, it)| {
+            let repeated = (!prefixes.insert(it.prefix)).then_some(StaticError::Route(it.prefix, TWICE));
+            Some(("route", index, it.validate().err().or(repeated)?))
+        });
+        route.or_else(|| {
+            self.addresses.iter().enumerate().find_map(|(index, it)| {
+                let repeated = (!addresses.insert(it)).then_some(StaticError::Address(it.address, TWICE));
+                Some(("address", index, it.validate().err().or(repeated)?))
+            })
+        })
     }
 }
 

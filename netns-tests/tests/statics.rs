@@ -168,3 +168,24 @@ fn a_reload_that_cannot_work_changes_nothing_and_says_why() {
         lab.assert_routes();
     }
 }
+
+#[test]
+fn a_route_through_a_gateway_on_somebody_elses_address_follows_that_links_carrier() {
+    let lab = Lab::line(2).converged();
+    let (r0, r1) = (lab.node("r0"), lab.node("r1"));
+    r0.netns
+        .ip_batch("link add lan0 type veth peer lan1\nlink set lan0 up\naddress add 192.0.2.1/24 dev lan0\n")
+        .unwrap();
+    r0.cli(&apply(&r0, "route = [{ prefix = '10.1.0.0/16', via = '192.0.2.9', advertise = true }]"));
+    for _ in 0..2 {
+        r0.ip("link set lan1 up");
+        wait_until("the advertisement", || r1.interfaces_to("10.1.0.0/16") == ["eth0"]);
+        let monitor = r0.monitor();
+        r0.restart(Signal::SIGTERM);
+        assert_eq!(monitor.finish(), [""; 0]);
+        r0.ip("link set lan1 down");
+        wait_until("its withdrawal", || r1.interfaces_to("10.1.0.0/16").is_empty());
+        assert!(r0.ip_json("route show 10.1.0.0/16").is_empty());
+    }
+    assert_eq!(r0.http("PUT", "/v1/statics", "{}").status, 400);
+}

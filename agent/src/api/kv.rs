@@ -23,8 +23,8 @@ use super::{
 };
 use crate::{
     Error,
-    kvstore::{Change, Record, Tenure, Write},
-    runtime::{Filter, Handle, Notice},
+    kvstore::{Change, Filter, Record, Tenure, Write},
+    runtime::{Handle, Notice},
 };
 
 /// The node's thread takes this many writes at a time, so that routing can get in between.
@@ -81,7 +81,7 @@ pub(crate) struct KeyArgs {
 /// One key
 #[utoipa::path(get, path = "/v1/kv/get", params(KeyArgs), responses((status = 200, body = Entry)))]
 pub(super) async fn get(State(handle): State<Handle>, Args(args): Args<KeyArgs>) -> Reply<Entry> {
-    let found = handle.node(move |node, _| {
+    let found = handle.synced(move |node, _| {
         let area = node.kv.choose(args.area.as_deref())?;
         let missing = || Error::not_found(format!("area {} has no key {:.200?}", area.name, args.key));
         let (key, record) = area.store.entry(&args.key).ok_or_else(missing)?;
@@ -159,7 +159,7 @@ pub(super) async fn set(
     let mut results = Vec::with_capacity(writes.len());
     loop {
         let (slice, area): (Vec<Write>, _) = (writes.by_ref().take(SLICE).collect(), request.area.clone());
-        let written = handle.node(move |node, now| {
+        let written = handle.synced(move |node, now| {
             let area = node.kv.choose_mut(area.as_deref())?;
             Ok(slice.into_iter().map(|write| (write.key.clone(), area.write(write, now))).collect::<Vec<_>>())
         });
@@ -182,7 +182,7 @@ pub(super) async fn clear(State(handle): State<Handle>, Body(args): Body<KeyArgs
             "this agent does not keep {:.200?}; to remove any other key, refresh it with a short TTL",
             args.key
         ))),
-        Err(refusal) => Err(Error::invalid(refusal)),
+        Err(refusal) => Err(refusal.into()),
     });
     cleared.await.map(Json)
 }
@@ -241,8 +241,8 @@ impl FilterArgs {
                 .map(|name| name.parse())
                 .collect::<Result<_, _>>()
                 .map_err(Error::invalid)?,
-            keys: args.key,
-            prefixes: args.prefix,
+            keys: args.key.into_iter().collect(),
+            prefixes: args.prefix.into_iter().collect(),
         };
         Ok((filter, !args.hashes))
     }

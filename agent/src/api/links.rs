@@ -4,9 +4,10 @@ use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use weft_proto::Metric;
+use weft_spark::NeighborView;
 
 use super::{Reply, request::Body};
-use crate::{Error, init::millis, link_monitor::Unused, route::Drain, runtime::Handle, text};
+use crate::{Error, init::millis, link_monitor::Unused, node::Node, route::Drain, runtime::Handle, text};
 
 /// A node that is heard on a link, under the right key.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -44,15 +45,26 @@ pub(crate) struct Interface {
     pub(crate) reason: Option<String>,
 }
 
+/// Why nobody routes through a neighbour, drains aside.
+fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
+    let id = &seen.neighbor.id;
+    seen.reason.clone().or_else(|| {
+        node.links.adjacent.get(id).filter(|adjacent| adjacent.is_out_of_contact())?;
+        let cause = node.kv.last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
+        Some(format!("the KvStore is not connected: {cause}"))
+    })
+}
+
 /// The neighbours, and why any is not in use
 #[utoipa::path(get, path = "/v1/neighbors", responses((status = 200, body = [Neighbor])))]
 pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbor>> {
     let view = handle.spark().await?;
     let listed = handle.node(|node, _| {
-        let describe = |seen: weft_spark::NeighborView| {
+        let describe = |seen: NeighborView| {
             let adjacent = node.links.adjacent.get(&seen.neighbor.id);
             let drained = (node.intent.link(&seen.interface).drain == Drain::Hard)
                 .then(|| "the link is drained".into());
+            let reason = obstacle(node, &seen).or(drained);
             Neighbor {
                 node: seen.neighbor.id.node.to_string(),
                 area: seen.neighbor.area.map(|area| area.to_string()),
@@ -62,7 +74,7 @@ pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbo
                 metric: node.links.metric(&seen.interface, adjacent, &node.intent).get(),
                 rtt_ms: seen.rtt.map(millis),
                 label: adjacent.and_then(|adjacent| adjacent.label),
-                reason: seen.reason.or(drained),
+                reason,
                 interface: seen.interface,
             }
         };
@@ -90,7 +102,7 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
                     .then(|| "its link-local address is in duplicate address detection".into()),
                 rejected.map(|(source, cause)| format!("packets from {source} are dropped: {cause}")),
                 heard()
-                    .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, seen.reason.as_ref()?))),
+                    .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, obstacle(node, seen)?))),
                 (drain == Drain::Hard).then(|| "drained".into()),
                 heard().next().is_none().then(|| "no neighbour is heard".into()),
             ];
@@ -98,7 +110,7 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
                 name: link.name.clone(),
                 index: link.index,
                 matched: unused != Some(Unused::NotMatched),
-                in_use: drain != Drain::Hard && adjacent().any(|seen| seen.reason.is_none()),
+                in_use: drain != Drain::Hard && adjacent().any(|seen| obstacle(node, seen).is_none()),
                 address: link.link_local.map(|address| address.to_string()),
                 metric: node.links.metric(&link.name, None, &node.intent).get(),
                 drain,

@@ -129,9 +129,29 @@ fn describe(state: Option<RouteState>) -> (String, Option<String>) {
     (name.into(), detail)
 }
 
+/// The first `limit` of `items`, unsorted. It holds no more than twice that many at a time.
+fn least<T: Ord + Copy>(items: impl Iterator<Item = T>, limit: Option<usize>) -> Vec<T> {
+    let Some(limit) = limit else { return items.collect() };
+    let (mut kept, mut bound) = (Vec::new(), None);
+    for item in items {
+        if bound.is_none_or(|bound| item < bound) {
+            kept.push(item);
+        }
+        if kept.len() > limit.saturating_mul(2) {
+            bound = Some(*kept.select_nth_unstable(limit).1);
+            kept.truncate(limit);
+        }
+    }
+    if kept.len() > limit {
+        kept.select_nth_unstable(limit);
+        kept.truncate(limit);
+    }
+    kept
+}
+
 pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Route>, Error> {
     let statics = handle.fib(|fib, _| fib.statics().routes.clone()).await?;
-    let (mut learned, mut choices, mut others) = (handle.node(move |node, _| {
+    let (learned, mut choices, mut others) = (handle.node(move |node, _| {
         let (table, summaries) = (&node.decision.sets.table, &node.decision.active);
         let mut others: Vec<(Prefix, Arc<Choice>)> =
             statics.iter().map(|route| (route.prefix, static_choice(route).into())).collect();
@@ -146,7 +166,11 @@ pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Rout
                 return Err(Error::not_found(format!("there is no route to {prefix}")));
             }
             Some(prefix) => table.get(&prefix).map(|&id| (prefix, id)).into_iter().collect(),
-            None => table.iter().map(|(&prefix, &id)| (prefix, id)).collect(),
+            None => {
+                // A summary may take the place of one of them.
+                let wanted = args.limit.map(|limit| limit.saturating_add(summaries.len()));
+                least(table.iter().map(|(&prefix, &id)| (prefix, id)), wanted)
+            }
         };
         if !summaries.is_empty() {
             learned.retain(|&(prefix, _)| node.decision.target(prefix) != Some(Target::Discard));
@@ -162,11 +186,7 @@ pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Rout
         Ok((learned, choices, others))
     }))
     .await?;
-    if let Some(limit) = args.limit.filter(|&limit| limit < learned.len()) {
-        learned.select_nth_unstable(limit);
-        learned.truncate(limit);
-    }
-    others.extend(learned.drain(..).map(|(prefix, id)| (prefix, choices.entry(id).or_default().clone())));
+    others.extend(learned.into_iter().map(|(prefix, id)| (prefix, choices.entry(id).or_default().clone())));
     others.sort_by_key(|(prefix, _)| *prefix);
     others.truncate(args.limit.unwrap_or(usize::MAX));
 
@@ -329,4 +349,16 @@ pub(super) async fn labels(State(handle): State<Handle>) -> Reply<Vec<Label>> {
         labels
     });
     checked.await.map(Json)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_limit_keeps_the_least_whatever_the_order() {
+        for limit in [0, 1, 7, 60, 101, usize::MAX] {
+            let mut kept = super::least((0..101).map(|number| number * 37 % 101), Some(limit));
+            kept.sort_unstable();
+            assert_eq!(kept, Vec::from_iter(0..limit.min(101)));
+        }
+    }
 }

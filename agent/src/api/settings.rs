@@ -4,12 +4,13 @@ use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use weft_fib::{Statics, TxnRecord};
+use weft_proto::NodeName;
 
 use super::{
     Reply,
     request::{Args, Body},
 };
-use crate::{Error, decision::RibPolicy, runtime::Handle};
+use crate::{Error, decision::RibPolicy, node::Node, runtime::Handle};
 
 const MAX_STATEMENTS: usize = 256;
 
@@ -43,7 +44,7 @@ pub(super) async fn statics(State(handle): State<Handle>) -> Reply<Statics> {
 
 /// Replace the applied static routes and addresses, all or nothing
 ///
-/// The body has `routes` and `addresses`, whose entries have the keys of `[[route]]` and `[[address]]`.
+/// The body must have both `routes` and `addresses`, whose entries have the keys of `[[route]]` and `[[address]]`.
 #[utoipa::path(put, path = "/v1/statics", params(ApplyArgs), request_body = Object, responses((status = 200, body = Applied)))]
 pub(super) async fn apply(
     State(handle): State<Handle>,
@@ -65,6 +66,14 @@ pub(super) async fn rib_policy(State(handle): State<Handle>) -> Reply<RibPolicy>
         .map(Json)
 }
 
+/// A misspelt name must not pass for a policy. A neighbour that is down for now is still known.
+fn require_node(node: &Node, name: &NodeName) -> Result<(), Error> {
+    if node.decision.areas.iter().any(|area| area.graph.id(name.as_str()).is_some()) {
+        return Ok(());
+    }
+    Err(Error::not_found(format!("no node is named `{name}`; `weft neighbors` lists the neighbours")))
+}
+
 /// Weight next hops for a limited time
 #[utoipa::path(put, path = "/v1/rib-policy", request_body = RibPolicy, responses((status = 200, body = RibPolicy)))]
 pub(super) async fn set_rib_policy(
@@ -83,6 +92,8 @@ pub(super) async fn set_rib_policy(
     let set = handle.node(|node, now| {
         let mut areas = policy.statements.iter().flat_map(|statement| statement.areas.keys());
         areas.try_for_each(|area| node.kv.choose(Some(area.as_str())).map(drop))?;
+        let mut neighbors = policy.statements.iter().flat_map(|statement| statement.neighbors.keys());
+        neighbors.try_for_each(|name| require_node(node, name))?;
         node.set_rib_policy(Some(policy.clone()), now);
         Ok(policy)
     });

@@ -9,6 +9,7 @@ use weft_fib::FibStatus;
 
 use super::Reply;
 use crate::{
+    Error,
     init::{Event, millis},
     node::Node,
     route::Drain,
@@ -83,7 +84,7 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
         name: event.name().into(),
         waiting_for: node.waiting_for(now).map(|wait| wait.reason).unwrap_or_default(),
     });
-    let mut warnings = Vec::new();
+    let mut warnings = Vec::from_iter(node.config.warning());
     if node.has_namesake(now) {
         warnings.push(format!(
             "another node is also named {}; give one of them another `node`",
@@ -149,8 +150,15 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
 /// The agent at a glance
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
-    let (mut status, config) = handle.node(|node, now| Ok((of_node(node, now), node.config.clone()))).await?;
-    let fib = of_fib(&handle).await;
+    let mut status = of_agent(&handle).await?;
+    status.warnings.extend(host::forwarding_faults());
+    Ok(Json(status))
+}
+
+/// The status, without the warnings that concern the machine.
+pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
+    let mut status = handle.node(|node, now| Ok(of_node(node, now))).await?;
+    let fib = of_fib(handle).await;
     if handle
         .spark()
         .await?
@@ -162,9 +170,7 @@ pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
             .warnings
             .push(format!("a neighbour is also named {}; give one of them another `node`", status.node));
     }
-    status.warnings.extend(
-        handle.notice().into_iter().chain(host::warnings(&config)).chain(fib.iter().flat_map(fib_warnings)),
-    );
+    status.warnings.extend(handle.notice().into_iter().chain(fib.iter().flat_map(fib_warnings)));
     status.fib = fib.and_then(|fib| serde_json::to_value(fib).ok());
-    Ok(Json(status))
+    Ok(status)
 }

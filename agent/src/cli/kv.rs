@@ -222,7 +222,7 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
                     area,
                     key,
                     version,
-                    if own.tenure == Tenure::Set { "keep" } else { "persist" }.into(),
+                    if own.tenure == Tenure::Keep { "keep" } else { "persist" }.into(),
                     ttl,
                     value,
                 ]
@@ -319,7 +319,7 @@ fn set(client: &Client, args: SetArgs) -> Result<()> {
         value: Some(BASE64_STANDARD.encode(value)),
         version: args.version,
         ttl_ms: args.ttl.map(output::millis),
-        tenure: args.keep.then_some(Tenure::Set).or(args.persist.then_some(Tenure::Persist)),
+        tenure: args.keep.then_some(Tenure::Keep).or(args.persist.then_some(Tenure::Persist)),
         ..SetEntry::default()
     };
     write(client, args.area, entry)
@@ -347,7 +347,7 @@ fn watch(client: &Client, call: Call) -> Result<()> {
         for line in unread.drain(..whole).as_slice().split_inclusive(|&byte| byte == b'\n') {
             let WatchEvent { event, entry } = serde_json::from_slice(line)?;
             match entry.as_ref().map(row) {
-                _ if client.json => output::bytes(line)?,
+                _ if client.json => output::json_text(str::from_utf8(line)?.trim_end())?,
                 Some([area, key, version, originator, _, value]) => {
                     output::line(output::printable(&format!(
                         "{event:<8}  {area}  {key}  v{version} from {originator}  {value}"

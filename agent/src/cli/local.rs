@@ -43,9 +43,9 @@ pub(super) fn check(path: &Path, json: bool) -> Result<()> {
     unchecked.iter().try_for_each(|warning| output::warning(warning))
 }
 
-pub(super) fn cleanup(path: &Path, json: bool) -> Result<()> {
-    let config =
-        (path != Path::new(config::DEFAULT_PATH) || path.exists()).then(|| Config::load(path)).transpose()?;
+pub(super) fn cleanup(path: Option<&Path>, json: bool) -> Result<()> {
+    let usual = Some(Path::new(config::DEFAULT_PATH)).filter(|path| path.exists());
+    let config = path.or(usual).map(Config::load).transpose()?;
     host::require_net_admin()?;
     // The port belongs to the network namespace, as the routes do.
     let port = config.as_ref().map_or(config::DEFAULT_KVSTORE_PORT, |config| config.kvstore.port).get();

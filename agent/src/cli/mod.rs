@@ -116,8 +116,15 @@ enum Command {
     #[command(after_help = "Example:\n  weft stop")]
     Stop,
     /// Remove the routes that a dead agent left
-    #[command(after_help = "Example:\n  weft cleanup --config /etc/weft/weft.toml")]
-    Cleanup(ConfigArg),
+    #[command(
+        after_help = "After SIGTERM, neighbours send traffic here until the grace time ends. `weft stop` moves it \
+                      away first.\n\nExample:\n  weft cleanup --config /etc/weft/weft.toml"
+    )]
+    Cleanup {
+        /// The config file [default: /etc/weft/weft.toml, or without one the default settings]
+        #[arg(long, short, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
     /// Show why each route is or is not in the kernel
     #[command(subcommand)]
     Fib(fib::Command),
@@ -137,7 +144,8 @@ enum Command {
     Man { directory: PathBuf },
 }
 
-/// Runs the command that the process's arguments name.
+/// Runs the command that the process's arguments name. It serves the binary, and is no part of the promised API.
+#[doc(hidden)]
 pub fn main() -> ExitCode {
     dispatch(Cli::parse()).unwrap_or_else(|error| {
         if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
@@ -155,7 +163,7 @@ fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
         Command::Run(args) => runtime::run(&args.config),
         Command::Keygen { file } => local::keygen(&file, json),
         Command::Check(args) => local::check(&args.config, json),
-        Command::Cleanup(args) => local::cleanup(&args.config, json),
+        Command::Cleanup { config } => local::cleanup(config.as_deref(), json),
         Command::Completions { shell } => local::completions(shell),
         Command::Man { directory } => local::manual(&directory),
         Command::Status => show::status(&client),

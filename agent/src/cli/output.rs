@@ -28,12 +28,19 @@ pub(crate) fn raw_json(reply: &[u8]) -> Result<()> {
     if !io::stdout().is_terminal() {
         return bytes(reply).and_then(|()| line(""));
     }
-    let text = serde_json::to_string_pretty(&serde_json::from_slice::<serde_json::Value>(reply)?)?;
-    // JSON leaves DEL and the C1 controls as they are, and a terminal obeys them.
-    let escape = |it: char| {
-        if it.is_control() && it != '\n' { format!("\\u{:04x}", u32::from(it)) } else { it.into() }
-    };
-    line(text.chars().map(escape).collect::<String>())
+    json(&serde_json::from_slice::<serde_json::Value>(reply)?)
+}
+
+/// Prints JSON text. JSON leaves DEL and the C1 controls as they are, and a terminal obeys them.
+pub(crate) fn json_text(text: &str) -> Result<()> {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\u{7f}'..='\u{9f}' => shown += &format!("\\u{:04x}", u32::from(character)),
+            _ => shown.push(character),
+        }
+    }
+    line(shown)
 }
 
 pub(crate) fn or_dash(value: &Option<impl ToString>) -> String {
@@ -53,7 +60,7 @@ pub(crate) fn millis(duration: Duration) -> u64 {
 
 /// Prints `value` as indented JSON.
 pub(crate) fn json(value: &impl Serialize) -> Result<()> {
-    line(serde_json::to_string_pretty(value)?)
+    json_text(&serde_json::to_string_pretty(value)?)
 }
 
 /// Prints `rows` in aligned columns under `header`.

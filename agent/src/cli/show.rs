@@ -108,8 +108,9 @@ pub(super) fn doctor(client: &Client) -> Result<()> {
                 .try_for_each(|finding| output::line(format!("           {}", output::printable(finding))))
         })
     };
-    client.show_and_judge(Call::get("/v1/doctor"), render, |diagnosis| {
-        ensure!(diagnosis.healthy, "a check failed");
-        Ok(())
-    })
+    let diagnosis = client.fetch(Call::get("/v1/doctor"));
+    let diagnosis = diagnosis.unwrap_or_else(|error| Diagnosis::without_agent(format!("{error:#}")));
+    let printed = if client.json { output::json(&diagnosis) } else { render(&diagnosis) };
+    ensure!(diagnosis.healthy, "a check failed");
+    printed
 }

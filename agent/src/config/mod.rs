@@ -90,6 +90,20 @@ fn default_redistribute() -> Globs {
     Globs::only("lo")
 }
 
+impl File {
+    pub(crate) fn statics(&self) -> Statics {
+        Statics { routes: self.routes.clone(), addresses: self.addresses.clone() }
+    }
+
+    /// The settings of the FIB.
+    pub fn fib(&self) -> FibConfig {
+        let sections::Fib { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval } =
+            self.fib;
+        let mpls = self.segment_routing.enabled;
+        FibConfig { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval, mpls }
+    }
+}
+
 impl std::ops::Deref for Config {
     type Target = File;
 
@@ -128,6 +142,12 @@ impl Config {
         Ok(Self { node, file })
     }
 
+    /// What an operator should know of it, though it does not stop the agent.
+    pub(crate) fn warning(&self) -> Option<String> {
+        self.insecure
+            .then(|| "`insecure = true` lets anyone on a link change the routes; give a `key_file`".into())
+    }
+
     /// Whether Spark runs on the interface `name`.
     pub(crate) fn speaks_on(&self, name: &str) -> bool {
         self.interfaces.as_ref().is_some_and(|globs| globs.matches(name))
@@ -150,18 +170,6 @@ impl Config {
 
     pub(crate) fn policy(&self, name: Option<&String>) -> Option<Policy> {
         self.policies.iter().find(|policy| Some(&policy.name) == name).cloned()
-    }
-
-    pub(crate) fn statics(&self) -> Statics {
-        Statics { routes: self.routes.clone(), addresses: self.addresses.clone() }
-    }
-
-    /// The settings of the FIB.
-    pub fn fib(&self) -> FibConfig {
-        let sections::Fib { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval } =
-            self.file.fib;
-        let mpls = self.segment_routing.enabled;
-        FibConfig { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval, mpls }
     }
 
     /// The settings of Spark. `forwarding` says whether the kernel had our routes at the start.
@@ -250,7 +258,13 @@ mod tests {
                 "weft.toml:5: 10.0.0.1/8 has host bits set; did you mean 10.0.0.0/8?",
             ),
             ("prefixes = [\"fe80::/64\"]", "weft.toml:4: fe80::/64 is a link-local prefix"),
-            ("[fib]\nprotocol = 2", "weft.toml:5: protocol 2 belongs to the kernel"),
+            ("[fib]\nprotocol = 2", "weft.toml:5: `protocol`: 0 to 4 and 9 mark the routes of the kernel"),
+            ("redistribute = ['!docker0']", "weft.toml:4: this list only excludes"),
+            ("[[area]]\nname = 'a'\nneighbors = ['!spine*']", "weft.toml:6: this list only excludes"),
+            (
+                "address = [\n{ interface = 'lo', address = '10.0.0.1/32' },\n{ interface = 'lo', address = '10.0.0.1/32' }]",
+                "weft.toml:6: static address 10.0.0.1/32: it is given twice",
+            ),
             ("[[area]]\nname = \"a\"\n[[area]]\nname = \"a\"", "weft.toml:7: area `a` is given twice"),
             ("[[area]]\nname = \"a\"\nimport = \"x\"", "weft.toml:6: unknown policy `x`"),
             ("[[summary]]\nprefix = \"10.0.0.0/8\"\nareas = [\"x\"]", "weft.toml:6: unknown area `x`"),

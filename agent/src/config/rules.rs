@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
+use weft_fib::FibError;
 use weft_proto::NodeName;
 
 use super::File;
@@ -36,12 +37,6 @@ pub(super) fn host_name() -> Result<NodeName, Fault> {
 pub(super) fn check(file: &File) -> Result<(), Fault> {
     let missing = "missing key `interfaces`; name the links to route on, as in interfaces = [\"eth*\"]";
     require(file.interfaces.is_some(), "interfaces", missing)?;
-    let excludes = file.interfaces.as_ref().is_some_and(super::Globs::only_excludes);
-    require(
-        !excludes,
-        "interfaces",
-        "`interfaces` only excludes; add a glob to exclude from, such as \"*\"",
-    )?;
     let too_long =
         format!("the socket's path is longer than the {MAX_SOCKET_PATH} bytes that Linux allows; shorten it");
     require(file.socket.as_os_str().len() <= MAX_SOCKET_PATH, "socket", too_long)?;
@@ -59,20 +54,13 @@ pub(super) fn check(file: &File) -> Result<(), Fault> {
     let root_without_tree = file.kvstore.flood_root && !file.kvstore.flood_tree;
     require(!root_without_tree, "kvstore.flood_root", "`flood_root` needs `flood_tree = true`")?;
 
-    let fib = &file.fib;
-    let reserved =
-        format!("protocol {} belongs to the kernel or to `ip route`; use another, such as 99", fib.protocol);
-    require(fib.protocol > 4 && fib.protocol != 9, "fib.protocol", reserved)?;
-    require(
-        ![0, 255].contains(&fib.table),
-        "fib.table",
-        format!("table {} is reserved; the main table is 254", fib.table),
-    )?;
-    require(fib.metric >= 2, "fib.metric", "static routes take one less than this metric; use 2 or more")?;
+    if let Err(FibError::Config { setting, problem }) = file.fib().validate() {
+        require(false, &format!("fib.{setting}"), format!("`{setting}`: {problem}"))?;
+    }
     let (nodes, links) = (file.segment_routing.node_labels, file.segment_routing.adjacency_labels);
     let apart = nodes.last < links.first || links.last < nodes.first;
     require(apart, "segment_routing", "`node_labels` and `adjacency_labels` overlap; move one of them")?;
-    statics::check(&file.routes, &file.addresses).map_err(|(key, cause)| Fault { key, cause })
+    statics::check(&file.statics()).map_err(|(key, cause)| Fault { key, cause })
 }
 
 fn check_trust(file: &File) -> Result<(), Fault> {

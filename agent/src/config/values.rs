@@ -36,7 +36,21 @@ impl TryFrom<String> for Glob {
 
 /// Matches a name that some glob matches and no exclusion does.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Vec<Glob>")]
 pub(crate) struct Globs(Vec<Glob>);
+
+impl TryFrom<Vec<Glob>> for Globs {
+    type Error = &'static str;
+
+    fn try_from(globs: Vec<Glob>) -> Result<Self, Self::Error> {
+        if !globs.is_empty() && globs.iter().all(|glob| glob.excludes) {
+            return Err(
+                "this list only excludes, and so matches nothing; add a glob to exclude from, such as \"*\"",
+            );
+        }
+        Ok(Self(globs))
+    }
+}
 
 impl Globs {
     pub(crate) fn only(pattern: &str) -> Self {
@@ -47,11 +61,6 @@ impl Globs {
         let hit =
             |excludes| self.0.iter().any(|glob| glob.excludes == excludes && glob.pattern.matches(name));
         hit(false) && !hit(true)
-    }
-
-    /// Whether there are exclusions and nothing to exclude from.
-    pub(crate) fn only_excludes(&self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|glob| glob.excludes)
     }
 }
 

@@ -43,7 +43,7 @@ const SPF_BURST: Duration = Duration::from_millis(20);
 /// A generous cost of an SPF for each link, so that churn takes a bounded share of a large graph's thread.
 const SPF_COST_PER_LINK: Duration = Duration::from_nanos(400);
 /// Nodes further than this from a destination all move at the same time.
-pub(crate) const MAX_ORDERED_STEPS: u32 = 64;
+const MAX_ORDERED_STEPS: u32 = 64;
 
 /// Where a prefix's best route comes from.
 #[derive(Debug, PartialEq)]
@@ -247,6 +247,12 @@ impl Decision {
         SPF_COST_PER_LINK * self.areas.iter().map(|area| area.graph.size() as u32).sum()
     }
 
+    /// How long after a planned change every node has taken its new next hops.
+    pub(crate) fn ordering_time(&self) -> Duration {
+        let nodes = self.areas.iter().map(|area| area.graph.nodes.len() as u32).sum::<u32>();
+        self.step * nodes.min(MAX_ORDERED_STEPS + 1)
+    }
+
     pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
         let spf = self.needs_spf().then(|| self.pace.ready_at(now));
         let deadlines = [spf, self.deferred_until, self.rib_policy.as_ref().map(|(_, until)| *until)];
@@ -337,6 +343,7 @@ impl Decision {
                 .flat_map(|area| &area.exits)
                 .any(|exit| (exit.ifindex, exit.gateway) == (hop.ifindex, hop.gateway))
         };
+        let last_turn = now + self.ordering_time();
         for &id in ids {
             let set = &mut self.sets.slots[id as usize];
             let winners = selection::winners(selection::candidates(&set.identity.members, &self.areas));
@@ -358,17 +365,19 @@ impl Decision {
             }
             // While the old routes still work, nodes take a new next hop in the order of their distance from
             // the destination. A packet then never goes from a node that has moved to one that has not, and so
-            // cannot loop.
+            // cannot loop. A node that is left with no way goes last, as others may still send through it.
             let depth =
                 winners.iter().map(|winner| self.areas[winner.member.area].spf.depth(winner.id)).max();
-            let turn = now + self.step * depth.unwrap_or(0).saturating_sub(1).min(MAX_ORDERED_STEPS);
+            let turn = depth
+                .map_or(last_turn, |depth| now + self.step * depth.saturating_sub(1).min(MAX_ORDERED_STEPS));
             let at = match shift {
                 Shift::Failure => now,
                 Shift::Planned => turn,
                 Shift::None => waiting.map_or(now, |(at, _)| at),
             };
             let adds = hops.iter().any(|new| !set.hops.iter().any(|old| same_way(old, new)));
-            if at > now && adds && !set.hops.is_empty() && set.hops.iter().all(works) {
+            if at > now && (adds || winners.is_empty()) && !set.hops.is_empty() && set.hops.iter().all(works)
+            {
                 set.deferred = Some((at, hops.clone()));
                 self.deferred_until = Some(self.deferred_until.map_or(at, |until| until.min(at)));
             } else {

@@ -6,6 +6,7 @@
 mod area;
 mod connection;
 mod dual;
+mod filter;
 mod key;
 mod outbox;
 mod own;
@@ -24,6 +25,7 @@ use std::{
 
 pub use area::Area;
 use connection::{Connection, Status, UNCLAIMED};
+pub(crate) use filter::Filter;
 pub use key::{Key, Lane};
 pub(crate) use key::{MAX_VALUE_BYTES, RoutingKey};
 pub use own::Tenure;
@@ -364,6 +366,11 @@ impl KvStore {
                 }
             }
         }
+    }
+
+    /// Whether `name` and this node both have `area` open on a connection.
+    pub(crate) fn is_connected(&self, area: &AreaName, name: &NodeName) -> bool {
+        self.areas.get(area).and_then(|area| area.peers.get(name)).is_some_and(|peer| peer.session.is_some())
     }
 
     /// Why the connection with `name` last failed, until a sync succeeds.

@@ -28,7 +28,7 @@ const FLUSH: Duration = Duration::from_secs(1);
 #[serde(rename_all = "lowercase")]
 pub enum Tenure {
     /// Refresh it until another value overrides it.
-    Set,
+    Keep,
     /// Refresh it, and outbid whatever overrides it.
     Persist,
 }
@@ -97,25 +97,20 @@ impl OwnKeys {
         store: &mut Store,
         now: Instant,
     ) -> Result<(Option<Merged>, Option<Instant>), Refusal> {
-        let expires = own.ttl.map(|ttl| now + ttl);
         let refresh = own.ttl.map(|ttl| now + ttl / 4);
-        let retimed = |held: &Record, expires| {
-            Some(Record { ttl_version: held.ttl_version.checked_add(1)?, expires, ..held.clone() })
-        };
+        let retimed =
+            |held: &Record, ttl| Some(held.clone().timed(held.ttl_version.checked_add(1)?, ttl, now));
         let held = store.get(key);
         let ours = held.filter(|held| held.originator == self.node && held.value == own.value);
-        let (record, due) = match (ours.and_then(|held| retimed(held, expires)), store.next_version(key)) {
+        let (record, due) = match (ours.and_then(|held| retimed(held, own.ttl)), store.next_version(key)) {
             (Some(refreshed), _) => (Some(refreshed), refresh),
-            (None, Ok(version)) => (
-                Some(Record {
-                    writer: self.writer,
-                    ..Record::new(version, self.node.clone(), own.value.clone(), expires)
-                }),
-                refresh,
-            ),
-            (None, Err(exhausted)) if own.tenure == Tenure::Set => return Err(exhausted),
+            (None, Ok(version)) => {
+                let record = Record::new(version, self.node.clone(), own.value.clone(), self.writer);
+                (Some(record.timed(0, own.ttl, now)), refresh)
+            }
+            (None, Err(exhausted)) if own.tenure == Tenure::Keep => return Err(exhausted),
             // No version is higher, so age the key out everywhere and start again from 1.
-            (None, Err(_)) => (held.and_then(|held| retimed(held, Some(now + FLUSH))), Some(now + FLUSH * 2)),
+            (None, Err(_)) => (held.and_then(|held| retimed(held, Some(FLUSH))), Some(now + FLUSH * 2)),
         };
         Ok((record.map(|record| store.merge_record(key, record, now)).transpose()?, due))
     }
@@ -124,7 +119,7 @@ impl OwnKeys {
     pub(crate) fn merged(&mut self, key: &Key, record: &Record, now: Instant) {
         let Some(own) = self.keys.get_mut(key) else { return };
         let intact = record.originator == self.node && record.value == own.value;
-        if !intact && own.tenure == Tenure::Set {
+        if !intact && own.tenure == Tenure::Keep {
             self.release(key);
             return;
         }

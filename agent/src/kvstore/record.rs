@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// Each hop takes this off a TTL, so that no copy outlives the one it came from by travelling.
 const HOP_DECREMENT: Duration = Duration::from_millis(1);
+const FOREVER: u64 = u64::MAX;
 
 /// What a store holds under a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,26 +22,49 @@ pub struct Record {
     pub(crate) hash: u64,
     pub(crate) ttl_version: u64,
     pub(crate) expires: Option<Instant>,
+    /// The TTL as it was last set. Unlike the time left, it is the same in every copy.
+    lifetime_ms: u64,
     /// The process that took the write.
     pub(crate) writer: u32,
 }
 
 impl Record {
-    pub(crate) fn new(version: u64, originator: NodeName, value: Bytes, expires: Option<Instant>) -> Self {
-        Self { version, originator, hash: xxh3_64(&value), value, ttl_version: 0, expires, writer: 0 }
+    /// A record that never expires.
+    pub(crate) fn new(version: u64, originator: NodeName, value: Bytes, writer: u32) -> Self {
+        let hash = xxh3_64(&value);
+        Self { version, originator, value, hash, ttl_version: 0, expires: None, lifetime_ms: FOREVER, writer }
+    }
+
+    /// The same value, to live for `ttl` from `now`.
+    pub(crate) fn timed(self, ttl_version: u64, ttl: Option<Duration>, now: Instant) -> Self {
+        let lifetime_ms = ttl.map_or(FOREVER, |ttl| ttl.as_millis() as u64);
+        Self { ttl_version, expires: ttl.map(|ttl| now + ttl), lifetime_ms, ..self }
+    }
+
+    /// The same value, with the TTL of a `copy` that arrives `now`.
+    pub(crate) fn timed_like(self, copy: &Value, now: Instant) -> Self {
+        let (ttl_version, lifetime_ms) = timing_of(copy);
+        let expires = (copy.ttl_ms != 0).then(|| now + Duration::from_millis(copy.ttl_ms));
+        Self { ttl_version, expires, lifetime_ms, ..self }
+    }
+
+    /// Orders the TTLs of one value. Two nodes can give it different ones under the same TTL version, and
+    /// unless one of them won, the key would expire in some stores only.
+    pub(crate) fn timing(&self) -> (u64, u64) {
+        (self.ttl_version, self.lifetime_ms)
     }
 
     /// The merge order: the greater record wins.
     pub(crate) fn order(&self, other: &Self) -> Ordering {
         let (ours, theirs) =
             ((self.version, &self.originator, &self.value), (other.version, &other.originator, &other.value));
-        ours.cmp(&theirs).then(self.ttl_version.cmp(&other.ttl_version))
+        ours.cmp(&theirs).then(self.timing().cmp(&other.timing()))
     }
 
     /// The same order against a value that is known only by its hash. `None` if only the bytes can decide.
     pub(crate) fn order_by_hash(&self, other: &Value) -> Option<Ordering> {
         match (self.version, self.originator.as_str()).cmp(&(other.version, &other.originator)) {
-            Ordering::Equal => (self.hash == other.hash).then(|| self.ttl_version.cmp(&other.ttl_version)),
+            Ordering::Equal => (self.hash == other.hash).then(|| self.timing().cmp(&timing_of(other))),
             decided => Some(decided),
         }
     }
@@ -52,7 +76,7 @@ impl Record {
 
     /// This record's share of its bucket's digest. Peers compare digests, so this is part of the protocol.
     pub(crate) fn digest(&self, key: &str) -> u64 {
-        xxh3_64_with_seed(key.as_bytes(), mix(self.identity(), self.ttl_version))
+        xxh3_64_with_seed(key.as_bytes(), mix(mix(self.identity(), self.ttl_version), self.lifetime_ms))
     }
 
     pub(crate) fn remaining(&self, now: Instant) -> Option<Duration> {
@@ -71,8 +95,13 @@ impl Record {
             ttl_ms: ttl_ms.unwrap_or(0),
             ttl_version: self.ttl_version,
             writer: self.writer,
+            lifetime_ms: ttl_ms.map_or(0, |_| self.lifetime_ms),
         })
     }
+}
+
+fn timing_of(value: &Value) -> (u64, u64) {
+    (value.ttl_version, if value.ttl_ms == 0 { FOREVER } else { value.lifetime_ms })
 }
 
 fn mix(first: u64, second: u64) -> u64 {

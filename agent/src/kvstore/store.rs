@@ -93,7 +93,7 @@ struct Tombstone {
     version: u64,
     identity: u64,
     writer: u32,
-    ttl_version: u64,
+    timing: (u64, u64),
     until: Instant,
 }
 
@@ -176,7 +176,6 @@ impl Store {
     /// Validates `value` and merges it. A value without bytes is a TTL update.
     pub fn merge(&mut self, value: &Value, now: Instant) -> Result<(Key, Merged), Refusal> {
         validate(value)?;
-        let expires = (value.ttl_ms != 0).then(|| now + Duration::from_millis(value.ttl_ms));
         let current = self.entry(&value.key);
         let record = match (&value.value, current) {
             (Some(bytes), _) => {
@@ -185,15 +184,14 @@ impl Store {
                     .parse()
                     .map_err(|_| Refusal::Invalid("the originator is no node name"))?;
                 // A copy, because the slice would keep its whole message in memory.
-                let record = Record::new(value.version, originator, Bytes::copy_from_slice(bytes), expires);
-                Record { writer: value.writer, ..record }
+                Record::new(value.version, originator, Bytes::copy_from_slice(bytes), value.writer)
             }
             (None, Some((_, held)))
                 if held.hash == value.hash
                     && held.version == value.version
                     && held.originator.as_str() == value.originator =>
             {
-                Record { expires, ..held.clone() }
+                held.clone()
             }
             (None, Some((_, held))) if held.order_by_hash(value) == Some(Ordering::Greater) => {
                 return Err(lost_to(
@@ -204,7 +202,7 @@ impl Store {
             (None, _) => return Err(Refusal::NothingToRefresh),
         };
         let key = current.map_or_else(|| value.key.as_str().into(), |(key, _)| key.clone());
-        let merged = self.merge_record(&key, Record { ttl_version: value.ttl_version, ..record }, now)?;
+        let merged = self.merge_record(&key, record.timed_like(value, now), now)?;
         Ok((key, merged))
     }
 
@@ -224,12 +222,15 @@ impl Store {
                     return Err(lost_to(held, "originator"));
                 }
                 Ordering::Less if record.value != held.value => return Err(lost_to(held, "value bytes")),
-                Ordering::Less => return Err(lost_to(held, "TTL version")),
+                Ordering::Less if record.ttl_version != held.ttl_version => {
+                    return Err(lost_to(held, "TTL version"));
+                }
+                Ordering::Less => return Err(lost_to(held, "the length of its TTL")),
             }
         } else if self.tombstones.get(key).is_some_and(|tombstone| {
             now < tombstone.until
                 && (tombstone.identity, tombstone.writer) == (record.identity(), record.writer)
-                && record.ttl_version <= tombstone.ttl_version
+                && record.timing() <= tombstone.timing
         }) {
             return Err(Refusal::Expired);
         }
@@ -286,11 +287,11 @@ impl Store {
         let record = self.remove(&key)?;
         // A node that comes back may publish the very routing key that expired, and must be heard.
         if !is_reserved(&key) {
-            let Record { version, ttl_version, writer, .. } = record;
+            let Record { version, writer, .. } = record;
             let until = now + TOMBSTONE_LIFE;
             self.tombstones.insert(
                 key.clone(),
-                Tombstone { version, identity: record.identity(), writer, ttl_version, until },
+                Tombstone { version, identity: record.identity(), writer, timing: record.timing(), until },
             );
             self.burials.push_back((until, key.clone()));
         }

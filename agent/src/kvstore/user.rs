@@ -9,11 +9,17 @@ use super::{
     area::Area,
     key::is_reserved,
     own::Tenure,
+    record::Record,
     store::{MAX_TTL, Refusal, check_sizes},
 };
+use crate::{Error, ErrorKind};
 
 /// A key that the agent refreshes must live long enough for the refresh to travel.
 const MIN_OWNED_TTL: Duration = Duration::from_millis(100);
+/// A change must reach every store before it expires, or those that it missed keep the old value.
+const MIN_SHORTENED_TTL: Duration = Duration::from_secs(1);
+/// Leaves room for every later refresh.
+const MAX_TTL_VERSION: u64 = 1 << 63;
 
 /// One write by a user.
 #[derive(Clone, Debug, Default)]
@@ -34,6 +40,18 @@ pub struct Write {
     pub tenure: Option<Tenure>,
 }
 
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let kind = match refusal {
+            Refusal::Reserved | Refusal::KeyLength | Refusal::Invalid(_) => ErrorKind::Invalid,
+            Refusal::ValueSize => ErrorKind::TooLarge,
+            Refusal::NothingToRefresh => ErrorKind::NotFound,
+            _ => ErrorKind::Refused,
+        };
+        kind.because(refusal)
+    }
+}
+
 fn check(key: &str, value: Option<&Bytes>) -> Result<(), Refusal> {
     if is_reserved(key) { Err(Refusal::Reserved) } else { check_sizes(key, value.map_or(&[], |value| value)) }
 }
@@ -44,6 +62,9 @@ impl Area {
         check(&write.key, write.value.as_ref())?;
         if write.ttl.is_some_and(|ttl| ttl.as_millis() == 0 || ttl > MAX_TTL) {
             return Err(Refusal::Invalid("a TTL must be between 1 ms and 366 days"));
+        }
+        if write.ttl_version.is_some_and(|version| version > MAX_TTL_VERSION) {
+            return Err(Refusal::Invalid("a TTL version may be at most 2^63"));
         }
         let key = write.key.clone();
         match write.tenure {
@@ -69,6 +90,15 @@ impl Area {
     }
 
     fn write_plain(&mut self, write: Write, now: Instant) -> Result<(), Refusal> {
+        let lasts = |held: &Record| held.remaining(now).is_none_or(|left| left > MIN_SHORTENED_TTL);
+        if write.ttl.is_some_and(|ttl| ttl < MIN_SHORTENED_TTL)
+            && self.store.get(&write.key).is_some_and(lasts)
+        {
+            return Err(Refusal::Invalid(
+                "so short a TTL may end before every node has heard of it; to remove the key, give it 1s",
+            ));
+        }
+        let ttl_ms = write.ttl.map_or(0, |ttl| ttl.as_millis() as u64);
         let (version, originator, hash, ttl_version) = match (&write.value, self.store.get(&write.key)) {
             (Some(_), _) => {
                 (write.version.map_or_else(|| self.store.next_version(&write.key), Ok)?, &self.node, 0, 0)
@@ -85,7 +115,8 @@ impl Area {
             value: write.value,
             hash,
             writer: self.own.writer,
-            ttl_ms: write.ttl.map_or(0, |ttl| ttl.as_millis() as u64),
+            ttl_ms,
+            lifetime_ms: ttl_ms,
             ttl_version: write.ttl_version.unwrap_or(ttl_version),
         };
         let key = self.insert(&value, now)?;

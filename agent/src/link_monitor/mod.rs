@@ -1,5 +1,6 @@
 //! Decides which links Spark speaks on, and makes adjacencies and KvStore peers of the neighbours it finds.
 
+mod contact;
 mod dampening;
 mod rtt;
 
@@ -10,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use contact::Contact;
 use dampening::Dampening;
 use rtt::RttMetric;
 use weft_proto::{AreaName, Link, Metric, NodeName, Prefix, wire::routing::Adjacency};
@@ -61,8 +63,20 @@ pub(crate) struct Adjacent {
     pub(crate) neighbor: Neighbor,
     pub(crate) label: Option<u32>,
     rtt: RttMetric,
+    contact: Contact,
     /// The place of its last change among all changes.
     serial: u64,
+}
+
+impl Adjacent {
+    /// Whether it is held because the KvStore does not reach it.
+    pub(crate) fn is_out_of_contact(&self) -> bool {
+        self.contact == Contact::Missing
+    }
+
+    fn is_held(&self) -> bool {
+        self.neighbor.state == State::Hold || self.is_out_of_contact()
+    }
 }
 
 /// What has changed since the last look.
@@ -179,9 +193,23 @@ impl LinkMonitor {
             }
             adjacent.neighbor = neighbor;
         } else {
-            let label = self.free_label();
-            self.adjacent
-                .insert(id, Adjacent { neighbor, label, rtt: RttMetric::default(), serial: self.serial });
+            let (label, contact) = (self.free_label(), Contact::new(neighbor.state));
+            let rtt = RttMetric::default();
+            self.adjacent.insert(id, Adjacent { neighbor, label, rtt, contact, serial: self.serial });
+        }
+    }
+
+    /// Holds or releases each adjacency, by whether the KvStore is connected to its node in its area.
+    pub(crate) fn follow_store(&mut self, connected: impl Fn(&AreaName, &NodeName) -> bool, now: Instant) {
+        for adjacent in self.adjacent.values_mut() {
+            let (Neighbor { id, area, state, .. }, was_held) = (&adjacent.neighbor, adjacent.is_held());
+            let connected = area.as_ref().is_some_and(|area| connected(area, &id.node));
+            adjacent.contact = adjacent.contact.next(connected, *state, now);
+            self.changes.adjacencies |= adjacent.is_held() != was_held;
+            if adjacent.is_held() && !was_held {
+                tracing::warn!(neighbor = %id.node, ifindex = id.ifindex, "adjacency held: the KvStore cannot connect");
+                self.changes.urgent = true;
+            }
         }
     }
 
@@ -217,7 +245,8 @@ impl LinkMonitor {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.waiting.first().map(|(at, _)| *at)
+        let contacts = self.adjacent.values().filter_map(|adjacent| adjacent.contact.deadline());
+        contacts.chain(self.waiting.first().map(|(at, _)| *at)).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
@@ -261,7 +290,7 @@ impl LinkMonitor {
     pub(crate) fn adjacencies(&self, area: &AreaName, intent: &Intent) -> Vec<Adjacency> {
         let in_area = self.adjacent.values().filter(|adjacent| adjacent.neighbor.area.as_ref() == Some(area));
         let describe = |adjacent: &Adjacent| {
-            let Neighbor { id, state, address, .. } = &adjacent.neighbor;
+            let Neighbor { id, address, .. } = &adjacent.neighbor;
             let interface = &self.interfaces.get(&id.ifindex)?.link.name;
             let drain = intent.link(interface).drain;
             Some(Adjacency {
@@ -272,7 +301,7 @@ impl LinkMonitor {
                 penalty: [drain, intent.drain].iter().filter(|&&drain| drain == Drain::Soft).count() as u32
                     * SOFT_DRAIN_PENALTY,
                 drained: drain == Drain::Hard,
-                held: *state == State::Hold,
+                held: adjacent.is_held(),
                 interface: interface.clone(),
                 address: address.octets().to_vec().into(),
                 label: adjacent.label.unwrap_or(0),

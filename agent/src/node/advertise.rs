@@ -8,7 +8,6 @@ use weft_spark::Command;
 
 use super::{Node, Output};
 use crate::{
-    decision::MAX_ORDERED_STEPS,
     init::Event,
     kvstore::{Area, RoutingKey},
     pace::Pace,
@@ -52,8 +51,7 @@ impl Node {
             return;
         }
         tracing::info!("leaving the network");
-        let nodes = self.decision.areas.iter().map(|area| area.graph.nodes.len() as u32).sum::<u32>();
-        let moved = self.config.decision.ordered_step * nodes.min(MAX_ORDERED_STEPS) + DRAIN_MARGIN;
+        let moved = self.decision.ordering_time() + DRAIN_MARGIN;
         let carries_traffic = self.is_initialized() && !self.links.adjacent.is_empty();
         self.advertiser.phase = Phase::Draining { until: if carries_traffic { now + moved } else { now } };
         self.adjacencies_changed(true, now);

@@ -241,11 +241,10 @@ impl Node {
 
     /// Passes on what the link monitor has found.
     fn follow_links(&mut self, now: Instant) {
-        let changes = std::mem::take(&mut self.links.changes);
-        if !changes.commands.is_empty() {
-            self.outputs.push(Output::Spark(changes.commands));
+        if !self.links.changes.commands.is_empty() {
+            self.outputs.push(Output::Spark(std::mem::take(&mut self.links.changes.commands)));
         }
-        for name in changes.peers {
+        for name in std::mem::take(&mut self.links.changes.peers) {
             let peering = self.links.peering(&name);
             for area in &self.config.areas {
                 let shared = peering.as_ref().filter(|(_, _, areas)| areas.contains(&area.name));
@@ -257,6 +256,8 @@ impl Node {
             });
             self.outputs.push(Output::Path(name, path));
         }
+        self.links.follow_store(|area, name| self.kv.is_connected(area, name), now);
+        let changes = std::mem::take(&mut self.links.changes);
         if changes.addresses {
             self.prefixes.set_plain(prefix_manager::INTERFACE, self.links.networks());
         }

@@ -26,6 +26,7 @@ use super::{
     watch::Subscribers,
 };
 use crate::{
+    init::Event,
     kvstore::Difference,
     node::{Input, Node, Output},
     transport::{News, Transport},
@@ -37,9 +38,10 @@ const BATCH: usize = 32;
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Where the agent is in its life.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Phase {
     Starting,
+    Synced,
     Initialized,
     /// It has left the network, and this is why not all its routes are gone.
     Stopped(Option<String>),
@@ -141,8 +143,12 @@ impl Engine {
         let exit = loop {
             let now = Instant::now();
             self.poll(now);
-            if self.node.is_initialized() && *self.phase.borrow() == Phase::Starting {
-                self.phase.send_replace(Phase::Initialized);
+            for (event, phase) in
+                [(Event::KvStoreSynced, Phase::Synced), (Event::Initialized, Phase::Initialized)]
+            {
+                if self.node.timeline.has(event) && *self.phase.borrow() < phase {
+                    self.phase.send_replace(phase);
+                }
             }
             if let Some(exit) = self.exit {
                 break exit;

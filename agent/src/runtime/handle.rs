@@ -52,6 +52,16 @@ impl Handle {
         self.engine(|engine, now| f(&mut engine.node, now)).await?
     }
 
+    /// Like [`Self::node`], once the stores hold what the neighbours have. Before that a read would miss keys,
+    /// and a write would take a version that then loses.
+    pub(crate) async fn synced<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut Node, Instant) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.reached(Phase::Synced).await?;
+        self.node(f).await
+    }
+
     pub(crate) async fn fib<T: Send + 'static>(
         &self,
         f: impl FnOnce(&mut Fib<Netlink>, Instant) -> T + Send + 'static,
@@ -70,9 +80,13 @@ impl Handle {
     }
 
     pub(crate) async fn initialized(&self) -> Result<(), Error> {
-        match self.0.phase.clone().wait_for(|phase| *phase != Phase::Starting).await.as_deref() {
-            Ok(Phase::Initialized) => Ok(()),
-            _ => Err(Error::exiting()),
+        self.reached(Phase::Initialized).await
+    }
+
+    async fn reached(&self, wanted: Phase) -> Result<(), Error> {
+        match self.0.phase.clone().wait_for(|phase| *phase >= wanted).await.as_deref() {
+            Ok(Phase::Stopped(_)) | Err(_) => Err(Error::exiting()),
+            Ok(_) => Ok(()),
         }
     }
 

@@ -5,12 +5,10 @@ use std::{fs, time::Duration};
 use anyhow::{Result, ensure};
 use nix::time::{ClockId, clock_gettime};
 
-use crate::config::Config;
-
 const CAP_NET_ADMIN: u32 = 12;
 
 /// Whether this thread may change routes. Without `/proc` the kernel's own refusals must tell.
-pub(crate) fn has_net_admin() -> bool {
+fn has_net_admin() -> bool {
     let status = fs::read_to_string("/proc/thread-self/status").unwrap_or_default();
     let effective =
         status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
@@ -30,22 +28,15 @@ pub(crate) fn sysctl(path: &str) -> Option<i64> {
     fs::read_to_string(format!("/proc/sys/{path}")).ok()?.trim().parse().ok()
 }
 
-/// The settings that switch forwarding on, with the family of each.
-pub(crate) const FORWARDING: [(&str, &str); 2] =
-    [("IPv6", "net/ipv6/conf/all/forwarding"), ("IPv4", "net/ipv4/ip_forward")];
-
-/// What an operator should know, though it does not stop the agent.
-pub(crate) fn warnings(config: &Config) -> Vec<String> {
-    let off = FORWARDING.into_iter().filter(|(_, path)| sysctl(path) == Some(0)).map(|(family, path)| {
+/// Each address family that the kernel does not forward, with the remedy.
+pub(crate) fn forwarding_faults() -> impl Iterator<Item = String> {
+    let settings = [("IPv6", "net/ipv6/conf/all/forwarding"), ("IPv4", "net/ipv4/ip_forward")];
+    settings.into_iter().filter(|(_, path)| sysctl(path) == Some(0)).map(|(family, path)| {
         format!(
             "{family} forwarding is off, so traffic through this node is dropped; run `sysctl -w {}=1`",
             path.replace('/', ".")
         )
-    });
-    let insecure = config
-        .insecure
-        .then(|| "`insecure = true` lets anyone on a link change the routes; give a `key_file`".into());
-    off.chain(insecure).collect()
+    })
 }
 
 pub(super) fn uptime() -> Duration {

@@ -24,7 +24,7 @@ pub(crate) use engine::{Engine, Phase};
 pub(crate) use handle::Handle;
 use inbox::Inbox;
 pub(crate) use service::run;
-pub(crate) use watch::{Filter, Notice, Subscription};
+pub(crate) use watch::{Notice, Subscription};
 use weft_fib::{ApplyMode, FibService, LinkWatcher};
 use weft_spark::{Service, Spark};
 
@@ -65,7 +65,8 @@ impl Agent {
             neighbors.clone(),
         )?;
         let (intent, notice) = state.load_intent()?;
-        notice.iter().chain(&host::warnings(&config)).for_each(|warning| tracing::warn!("{warning}"));
+        let warnings = notice.clone().into_iter().chain(config.warning()).chain(host::forwarding_faults());
+        warnings.for_each(|warning| tracing::warn!("{warning}"));
 
         let inbox = Inbox::default();
         let (fib, adopted) = FibService::start(config.fib(), inbox.for_fib())?;

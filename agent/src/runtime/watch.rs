@@ -9,55 +9,15 @@ use std::{
 };
 
 use tokio::sync::mpsc;
-use weft_proto::{AreaName, NodeName};
 
 use crate::{
     Error, ErrorKind,
-    kvstore::{Change, KvStore},
+    kvstore::{Change, Filter, KvStore},
 };
 
 const MAX_SUBSCRIBERS: usize = 64;
 /// A subscriber with this much unread is told so, and dropped. Subscribers share the bytes of the values.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
-
-/// Which keys are of interest. An empty list is no restriction.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Filter {
-    pub(crate) areas: Vec<AreaName>,
-    pub(crate) keys: Vec<String>,
-    pub(crate) prefixes: Vec<String>,
-    pub(crate) originators: Vec<NodeName>,
-}
-
-impl Filter {
-    fn passes(&self, area: &AreaName, key: &str, originator: &NodeName) -> bool {
-        let named = self.keys.iter().any(|wanted| wanted == key)
-            || self.prefixes.iter().any(|prefix| key.starts_with(prefix));
-        (named || (self.keys.is_empty() && self.prefixes.is_empty()))
-            && (self.areas.is_empty() || self.areas.contains(area))
-            && (self.originators.is_empty() || self.originators.contains(originator))
-    }
-
-    /// What the stores hold now, by area and key.
-    pub(crate) fn snapshot(&self, kv: &KvStore) -> Result<Vec<Change>, Error> {
-        self.areas.iter().try_for_each(|area| kv.choose(Some(area.as_str())).map(drop))?;
-        let start = match (&self.keys[..], &self.prefixes[..]) {
-            ([only], []) | ([], [only]) => only.as_str(),
-            _ => "",
-        };
-        let records =
-            kv.areas.values().flat_map(|area| area.store.with_prefix(start).map(|entry| (&area.name, entry)));
-        let wanted = records.filter(|(area, (key, record))| self.passes(area, key, &record.originator));
-        Ok(wanted
-            .map(|(area, (key, record))| Change {
-                area: area.clone(),
-                key: key.clone(),
-                record: record.clone(),
-                expired: false,
-            })
-            .collect())
-    }
-}
 
 /// What a subscriber is told.
 #[derive(Clone, Debug)]
@@ -108,9 +68,7 @@ impl Subscribers {
 
     pub(super) fn publish(&mut self, changes: &[Change]) {
         self.0.retain(|Subscriber { filter, queue, backlog }| {
-            let wanted = changes
-                .iter()
-                .filter(|change| filter.passes(&change.area, &change.key, &change.record.originator));
+            let wanted = changes.iter().filter(|change| filter.passes(change));
             wanted.map(|change| Notice::Changed(change.clone())).all(|notice| {
                 let fits = backlog.fetch_add(notice.bytes(), Ordering::Relaxed) < MAX_BACKLOG_BYTES;
                 queue.send(if fits { notice } else { Notice::Lagged }).is_ok() && fits
@@ -141,6 +99,8 @@ impl Subscription {
 #[cfg(test)]
 mod tests {
     use std::{path::Path, task::Waker, time::Instant};
+
+    use weft_proto::AreaName;
 
     use super::*;
     use crate::{config::Config, kvstore::Write};

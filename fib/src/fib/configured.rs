@@ -1,10 +1,10 @@
 //! Static routes and addresses.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Instant};
 
 use super::Fib;
 use crate::{
-    ApplyMode, FibError, Kernel, StaticRoute, Statics, TxnRecord,
+    ApplyMode, FibError, Kernel, StaticAddress, StaticRoute, Statics, TxnRecord,
     descriptors::{ADDRESS, Key, ROUTE, Value},
     scheduler::TxnKind,
 };
@@ -25,8 +25,8 @@ impl<K: Kernel> Fib<K> {
         if mode != ApplyMode::DryRun && !self.scope.addresses {
             self.adopt_statics()?;
         }
-        let mut changes: BTreeMap<_, _> = values(&self.statics).map(|(key, _)| (key, None)).collect();
-        changes.extend(values(&statics).map(|(key, value)| (key, Some(value))));
+        let mut changes: BTreeMap<_, _> = self.values(&self.statics).map(|(key, _)| (key, None)).collect();
+        changes.extend(self.values(&statics).map(|(key, value)| (key, Some(value))));
         let record = self.scheduler.transact(&mut self.south, TxnKind::Configuration, changes, mode, now);
         if mode != ApplyMode::DryRun && !record.reverted {
             self.statics = statics;
@@ -50,25 +50,49 @@ impl<K: Kernel> Fib<K> {
         }
         Ok(())
     }
-}
 
-fn values(statics: &Statics) -> impl Iterator<Item = (Key, Value)> {
-    let addresses = statics.addresses.iter().map(|address| {
-        let value = Value::Address { interface: address.interface.as_str().into(), ours: true };
-        (Key::Address(Arc::new(address.clone())), value)
-    });
-    addresses
-        .chain(statics.routes.iter().map(|route| (Key::Static(route.prefix), route_value(route, statics))))
-}
-
-fn route_value(route: &StaticRoute, statics: &Statics) -> Value {
-    if route.blackhole {
-        return Value::Blackhole;
+    /// Has each route with a gateway depend on the link that now reaches it.
+    pub(super) fn relink_statics(&mut self) {
+        for route in
+            self.statics.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none())
+        {
+            let value = self.static_value(route, &self.statics);
+            self.scheduler.desire(Key::Static(route.prefix), Some(value));
+        }
     }
-    let through = statics.addresses.iter().find(|it| {
-        route.via.is_some_and(|via| it.address.reaches(via))
-            && route.interface.as_ref().is_none_or(|name| *name == it.interface)
-    });
-    let interface = route.interface.as_deref().map(Arc::from);
-    Value::Static { via: route.via, interface, through: through.cloned().map(Arc::new) }
+
+    fn values<'a>(&'a self, statics: &'a Statics) -> impl Iterator<Item = (Key, Value)> + 'a {
+        let addresses = statics.addresses.iter().map(|address| {
+            let value = Value::Address { interface: address.interface.as_str().into(), ours: true };
+            (Key::Address(Arc::new(address.clone())), value)
+        });
+        let routes = statics.routes.iter();
+        addresses.chain(routes.map(|route| (Key::Static(route.prefix), self.static_value(route, statics))))
+    }
+
+    fn static_value(&self, route: &StaticRoute, statics: &Statics) -> Value {
+        if route.blackhole {
+            return Value::Blackhole;
+        }
+        let configured = statics.addresses.iter().find(|it| {
+            route.via.is_some_and(|via| it.address.reaches(via))
+                && route.interface.as_ref().is_none_or(|name| *name == it.interface)
+        });
+        let found = || self.foreign_address(route.via.filter(|_| route.interface.is_none())?);
+        let through = configured.cloned().or_else(found).map(Arc::new);
+        Value::Static { via: route.via, interface: route.interface.as_deref().map(Arc::from), through }
+    }
+
+    /// Somebody else's address that reaches `gateway`. Linux keeps a route through it when its link loses carrier.
+    fn foreign_address(&self, gateway: IpAddr) -> Option<StaticAddress> {
+        let south = &self.south;
+        let reaching = south
+            .addresses
+            .iter()
+            .filter(|it| it.protocol != south.config.protocol && it.address.reaches(gateway));
+        let (interface, address) = reaching
+            .filter_map(|it| Some((south.interfaces.get(&it.ifindex)?, it.address)))
+            .max_by_key(|(interface, address)| (interface.usable, address.length()))?;
+        Some(StaticAddress { interface: interface.name.to_string(), address })
+    }
 }

@@ -235,6 +235,9 @@ impl<K: Kernel> Fib<K> {
         }
         let addresses = self.refresh(ADDRESS)?;
         self.choose_sources();
+        if interfaces + addresses > 0 {
+            self.relink_statics();
+        }
         let groups = groups_by_id(self.scheduler.metadata());
         let objects = self.refresh(NEXTHOP)? + self.refresh(GROUP)?;
         let lost = groups.iter().filter(|(_, group)| self.scheduler.actual(&Key::Group(**group)).is_none());

@@ -10,7 +10,10 @@ use super::{
 };
 use crate::{ApplyMode, FibConfig, FibError, Kernel, RouteState, Statics, TxnRecord};
 
-pub(super) fn parse(statics: Value) -> Statics {
+pub(super) fn parse(mut statics: Value) -> Statics {
+    for list in ["routes", "addresses"] {
+        statics.as_object_mut().unwrap().entry(list).or_insert(json!([]));
+    }
     serde_json::from_value(statics).unwrap()
 }
 

@@ -2,8 +2,8 @@
 
 use std::{fs, process::Stdio};
 
-use serde_json::json;
-use weft_netns_tests::{Lab, wait_until};
+use serde_json::{Value, json};
+use weft_netns_tests::{Lab, Signal, wait_until};
 
 #[test]
 fn paths_topology_and_why_explain_the_routes() {
@@ -57,6 +57,44 @@ fn the_doctor_passes_a_healthy_node_and_names_the_remedy_for_a_sick_one() {
             && said.contains("eth0: no carrier"),
         "{said}"
     );
+    r0.end(Signal::SIGKILL);
+    let said = String::from_utf8(r0.run("doctor").stdout).unwrap();
+    assert!(said.contains("cannot reach an agent") && said.contains("ip_forward=1"), "{said}");
+}
+
+#[test]
+fn neighbors_names_a_store_that_cannot_connect() {
+    let lab = Lab::line(2).build();
+    let (r0, r1) = (lab.node("r0"), lab.node("r1"));
+    r1.ip("-6 rule add ipproto udp sport 6671 blackhole priority 1");
+    r1.ip("-6 rule add ipproto udp dport 6671 blackhole priority 2");
+    r1.start();
+    r1.await_initialized();
+    r0.start();
+    r0.await_initialized();
+    wait_until("the reason", || r0.cli("neighbors").contains("the KvStore is not connected"));
+    assert!(r0.cli("interfaces").contains("not matched"));
+    [1, 2].iter().for_each(|priority| drop(r1.ip(&format!("-6 rule delete priority {priority}"))));
+    lab.converge();
+}
+
+#[test]
+fn a_link_metric_moves_traffic_and_outlasts_a_restart() {
+    let lab = Lab::ring(4).config("r0", "log.format = 'json'").converged();
+    let (r0, far) = (lab.node("r0"), lab.node("r2").ipv6());
+    assert!(r0.refused("link metric eht0 50").contains("did you mean `eth0`?"));
+    assert!(r0.refused("policy set --ttl 1m --neighbor r11=0").contains("no node is named `r11`"));
+    r0.cli("link metric eth0 50");
+    wait_until("the cheaper way", || r0.interfaces_to(far) == ["eth3"]);
+    r0.restart(Signal::SIGKILL);
+    assert_eq!(r0.interfaces_to(far), ["eth3"]);
+    r0.cli("link metric eth0 --clear");
+    wait_until("both ways", || r0.interfaces_to(far).len() == 2);
+
+    wait_until("a convergence time", || r0.metric("convergence_seconds_count") > 0.0);
+    assert!(r0.metric("event=\"INITIALIZED\"") > 0.0);
+    let lines: Vec<Value> = r0.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(lines.iter().any(|line| line.to_string().contains("INITIALIZED")));
 }
 
 #[test]

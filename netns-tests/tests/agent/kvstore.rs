@@ -1,6 +1,12 @@
 //! The store as applications use it, across real links.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    io::Write,
+    net::Shutdown,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    time::Duration,
+};
 
 use serde_json::{Value, json};
 use weft_netns_tests::{Lab, Node, Process, Signal, wait_until};
@@ -45,6 +51,41 @@ fn a_watcher_three_hops_away_sees_the_snapshot_a_set_and_its_expiry() {
     writer.cli("kv refresh app/new --ttl 1s");
     wait_until("the expiry", || events().len() == 4);
     assert_eq!(events(), ["snapshot app/old", "synced -", "update app/new", "expired app/new"]);
+}
+
+#[test]
+fn the_commands_write_with_every_option_and_dump_through_filters() {
+    let lab = Lab::line(2).converged();
+    let (r0, r1) = (lab.node("r0"), lab.node("r1"));
+    // Some parents give their children a socket for standard input.
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    ours.write_all(b"\0\xff").and_then(|()| ours.shutdown(Shutdown::Write)).unwrap();
+    let piped = r0
+        .agent
+        .command()
+        .args(["kv", "set", "a/bytes", "--file", "-"])
+        .stdin(OwnedFd::from(theirs))
+        .output();
+    assert!(piped.unwrap().status.success());
+    r0.cli("kv set a/b/late 1 --version 7 --ttl 1h");
+    assert!(r0.refused("kv set a/b/late 2 --version 6").contains("loses on version"));
+    r1.cli("kv set b kept --keep");
+    r1.cli("kv set c persisted --persist");
+    await_equal_stores(&r0, &r1);
+    assert_eq!(r1.run("kv get a/bytes").stdout, b"\0\xff");
+
+    let fields = |node: &Node, command: &str, field: &str| -> Value {
+        node.json(command).as_array().unwrap().iter().map(|entry| entry[field].clone()).collect()
+    };
+    let keys = |filter: &str| fields(&r0, &format!("kv dump {filter}"), "key");
+    assert_eq!(keys("c a/bytes 0 --prefix a/b/ --prefix a/"), json!(["a/b/late", "a/bytes", "c"]));
+    assert_eq!(keys("--prefix a --prefix b --originator r1"), json!(["adj:r1", "b"]));
+    assert_eq!(fields(&r0, "kv dump b --hashes", "value"), json!([null]));
+    assert!(r1.json("kv get a/b/late")["ttl_ms"].as_u64().unwrap() < 3_600_000);
+
+    assert_eq!(fields(&r1, "kv own", "tenure"), json!(["persist", "keep", "persist", "persist"]));
+    r1.cli("kv clear c");
+    assert_eq!(fields(&r1, "kv own", "key"), json!(["adj:r1", "b", "prefix:r1:0"]));
 }
 
 #[test]
@@ -155,6 +196,8 @@ fn a_program_with_an_agent_inside_shares_the_store() {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let story = async {
         let store = agent.store(None).await.unwrap();
+        // The agent has only just started, and must not outrun its first sync.
+        assert_eq!(store.set("app/before", "1", None).await, Ok(2));
         let mut watch = store.watch_key("app/before").await.unwrap();
         let mut next_value = async || loop {
             if let weft::Event::Value(entry) = watch.recv().await.unwrap() {
@@ -165,7 +208,11 @@ fn a_program_with_an_agent_inside_shares_the_store() {
         outside.cli("kv set app/before 2");
         assert_eq!(next_value().await, b"2");
         assert_eq!(store.persist("app/mine", "here", Duration::from_secs(60)).await, Ok(1));
-        assert_eq!(store.set("adj:r1", "", None).await.unwrap_err().kind(), weft::ErrorKind::Refused);
+        assert_eq!(store.set("adj:r1", "", None).await.unwrap_err().kind(), weft::ErrorKind::Invalid);
+        assert_eq!(
+            store.set("k", vec![0; 2 << 20], None).await.unwrap_err().kind(),
+            weft::ErrorKind::TooLarge
+        );
         wait_until("the key", || outside.run("kv get app/mine").stdout == b"here");
         wait_until("routes both ways", || [&inside, &outside].map(|node| node.table().len()) == [2, 2]);
         agent.stop().await.unwrap();

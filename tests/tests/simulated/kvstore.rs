@@ -232,7 +232,7 @@ fn anti_entropy_repairs_a_dropped_flood_and_lists_no_hash_between_equal_stores()
 #[test]
 fn set_yields_persist_fights_back_and_clear_lets_go() {
     let mut world = World::converged(Plan::line(3));
-    for (key, tenure) in [("set", Tenure::Set), ("persist", Tenure::Persist)] {
+    for (key, tenure) in [("set", Tenure::Keep), ("persist", Tenure::Persist)] {
         put(&mut world, 0, Write { tenure: Some(tenure), ttl: Some(secs(2)), ..write(key, "ours") }).unwrap();
     }
     let both = |world: &mut World| {
@@ -380,4 +380,27 @@ fn nodes_without_the_tree_get_every_update() {
         (0..16).map(|node| cost_of_update(&mut mixed, node)).sum::<u64>()
             < (0..16).map(|node| cost_of_update(&mut plain, node)).sum()
     );
+}
+
+#[test]
+fn of_two_ttls_for_one_value_the_longer_wins_everywhere() {
+    for ttls in [[Some(secs(2)), None], [None, Some(secs(2))], [Some(secs(2)), Some(secs(60))]] {
+        let mut world = World::converged(Plan::line(3).with("kvstore.anti_entropy = '1h'"));
+        for (node, ttl) in [0, 2].into_iter().zip(ttls) {
+            put(&mut world, node, Write { ttl, originator: "user".parse().ok(), ..write("k", "v") }).unwrap();
+        }
+        world.run_for(secs(10));
+        assert!((0..3).all(|node| get(&world, node, "k").is_some()), "{ttls:?}");
+    }
+}
+
+#[test]
+fn a_write_that_could_not_spread_or_could_never_be_undone_is_refused() {
+    let mut world = World::converged(Plan::line(2));
+    let invalid = |outcome| matches!(outcome, Err(Refusal::Invalid(_)));
+    assert!(invalid(put(&mut world, 0, Write { ttl_version: Some(u64::MAX), ..write("k", "v") })));
+    put(&mut world, 0, write("k", "v")).unwrap();
+    assert!(invalid(put(&mut world, 0, Write { key: "k".into(), ttl: Some(ms(1)), ..Write::default() })));
+    let lease = Write { ttl: Some(ms(200)), ..write("lease", "v") };
+    assert_eq!([(); 2].map(|()| put(&mut world, 0, lease.clone())), [Ok(1), Ok(2)]);
 }

@@ -25,8 +25,8 @@ fn ensure(holds: bool, otherwise: &str) -> Result<(), String> {
     holds.then_some(()).ok_or(otherwise.into())
 }
 
-fn run_seeds(seeds: std::ops::Range<u64>) {
-    let failures: Vec<String> = seeds.filter_map(|seed| chaos::run(seed, false).err()).collect();
+fn run_seeds(seeds: impl IntoIterator<Item = u64>) {
+    let failures: Vec<String> = seeds.into_iter().filter_map(|seed| chaos::run(seed, false).err()).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
@@ -38,6 +38,11 @@ fn random_faults_end_in_exact_routes_and_planned_work_loses_nothing() {
 #[test]
 fn the_same_holds_for_more_seeds_on_another_core() {
     run_seeds(150..300);
+}
+
+#[test]
+fn seeds_that_have_found_a_fault_still_pass() {
+    run_seeds([3764, 4056, 4061, 6219, 7389, 8236, 8394, 8619]);
 }
 
 #[test]

@@ -21,13 +21,15 @@ use weft_proto::{
 
 /// Few choices for each field, so that ties are common.
 fn values() -> impl Strategy<Value = Vec<Value>> {
-    let value = ("[kl]", 1..3u64, "[ab]", vec(0..2u8, 0..3), 0..3u64).prop_map(
-        |(key, version, originator, bytes, ttl_version)| Value {
+    let value = ("[kl]", 1..3u64, "[ab]", vec(0..2u8, 0..3), 0..3u64, 0..3u64).prop_map(
+        |(key, version, originator, bytes, ttl_version, minutes)| Value {
             key,
             version,
             originator,
             value: Some(bytes.into()),
             ttl_version,
+            ttl_ms: minutes * 60_000,
+            lifetime_ms: minutes * 60_000,
             ..Value::default()
         },
     );
@@ -37,7 +39,8 @@ fn values() -> impl Strategy<Value = Vec<Value>> {
 fn merged(parts: &[&[Value]]) -> Vec<Value> {
     let (mut store, now) = (Store::new(Usage { keys: 10, bytes: 1000 }), Instant::now());
     parts.concat().iter().for_each(|value| drop(store.merge(value, now)));
-    store.values(now)
+    // Each pass through a store takes its hop off the time left.
+    store.values(now).into_iter().map(|value| Value { ttl_ms: value.lifetime_ms, ..value }).collect()
 }
 
 const NODES: usize = 7;
@@ -117,8 +120,8 @@ proptest! {
     }
 
     #[test]
-    fn the_winner_has_the_highest_version_then_originator_then_bytes_then_ttl_version(a in values()) {
-        let rank = |value: &Value| (value.version, value.originator.clone(), value.value.clone(), value.ttl_version);
+    fn the_winner_has_the_highest_version_then_originator_then_bytes_then_ttl_version_then_ttl(a in values()) {
+        let rank = |it: &Value| (it.version, it.originator.clone(), it.value.clone(), it.ttl_version, it.ttl_ms == 0, it.ttl_ms);
         for winner in merged(&[&a]) {
             prop_assert_eq!(Some(rank(&winner)), a.iter().filter(|value| value.key == winner.key).map(rank).max());
         }

@@ -157,3 +157,37 @@ fn a_stop_moves_traffic_away_before_it_removes_the_routes() {
     assert!(world.converge() < ms(10));
     assert!(world.hosts[1].kernel.routes().is_empty());
 }
+
+#[test]
+fn a_node_that_a_drain_cuts_off_forwards_until_the_others_have_moved() {
+    // r1 can leave only through r0 or the drained r2, which reaches r4 through r1 and must move to r3.
+    let mut plan = Plan::new(6, [(2, 1), (1, 0), (0, 4), (2, 3), (3, 5), (5, 4)]);
+    plan.links[3].ends[0].1 = 50;
+    let mut world = World::converged(plan);
+    world.intend(2, |intent| intent.drain = Drain::Hard);
+    world.converge();
+    world.protect_flows(&[]);
+    world.flows.retain(|&(source, _)| source == 2);
+    world.intend(0, |intent| intent.drain = Drain::Hard);
+    world.converge();
+    assert!(!has_route(&world, 1, Plan::loopback(4)));
+}
+
+#[test]
+fn nobody_routes_through_a_node_whose_store_cannot_connect() {
+    let avoids_it = |world: &World| {
+        let hops = &world.hosts[0].kernel.routes()[&Plan::loopback(2)];
+        ensure(hops.len() == 1 && !has_route(world, 0, Plan::loopback(1)), "r0 routes through r1")
+    };
+    for (end, limit) in [(World::reboot as fn(&mut World, usize), ms(50)), (World::terminate, secs(31))] {
+        let mut world = World::converged(Plan::ring(4));
+        end(&mut world, 1);
+        world.hosts[1].firewalled = true;
+        world.start(1);
+        world.run_until(limit, avoids_it);
+        world.run_for(secs(60));
+        assert_eq!((world.neighbor(0, 1), avoids_it(&world)), (State::Established, Ok(())));
+        world.hosts[1].firewalled = false;
+        world.converge();
+    }
+}

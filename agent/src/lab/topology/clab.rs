@@ -17,6 +17,7 @@ use crate::text;
 const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
 /// Links of these types have one end in the lab.
 const OUTWARD_LINKS: [&str; 6] = ["host", "mgmt-net", "macvlan", "vxlan", "vxlan-stitch", "dummy"];
+const BRIDGES: [&str; 2] = ["bridge", "ovs-bridge"];
 const MAX_INTERFACE_NAME: usize = 15;
 const MAX_KEYS_SHOWN: usize = 12;
 
@@ -78,11 +79,18 @@ impl<'a> Reader<'a> {
         for (key, node) in nodes.entries() {
             let name = key.text().ok_or_else(|| at(key.line, "a node's name must be text"))?;
             let member = match node.get("kind").or(default_kind).and_then(Yaml::text) {
-                Some("bridge" | "ovs-bridge") => {
+                Some(kind) if BRIDGES.contains(&kind) => {
                     self.bridges.push((key.line, Vec::new()));
                     Member::Bridge(self.bridges.len() - 1)
                 }
                 Some("host") => Member::Outside,
+                // The kinds of router are too many to list, and none is this close to a bridge.
+                Some(kind) if is_near_bridge(kind) => {
+                    return Err(at(
+                        key.line,
+                        format_args!("unknown kind {}; did you mean `bridge`?", quoted(kind)),
+                    ));
+                }
                 _ => {
                     self.ignore_all_but(node, &[]);
                     Member::Router(names.add(&mut self.topology, name).map_err(|error| at(key.line, error))?)
@@ -167,6 +175,10 @@ impl<'a> Reader<'a> {
         }
         Ok(self.topology)
     }
+}
+
+fn is_near_bridge(kind: &str) -> bool {
+    BRIDGES.iter().any(|bridge| strsim::damerau_levenshtein(&kind.to_lowercase(), bridge) <= 2)
 }
 
 /// A name that Linux accepts for a vendor's one, such as `ethernet-1/1`.

@@ -115,6 +115,8 @@ fn containerlab_links_keep_their_interfaces_and_a_bridge_is_a_segment() {
     assert_eq!(links(&topology), expected);
     assert_eq!(topology.notes[0], "every node runs Weft; ignored `image`, `kind`");
     assert!(topology.notes[1].ends_with(": 1"));
+    let misspelt = parse(Format::Containerlab, CLAB.replace("kind: bridge", "kind: brigde")).unwrap_err();
+    assert!(misspelt.to_string().contains("did you mean `bridge`?"), "{misspelt}");
 }
 
 #[test]

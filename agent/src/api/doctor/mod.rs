@@ -1,6 +1,8 @@
 //! Checks the machine, the links, and that store, RIB and kernel agree.
 
-use std::{collections::BTreeMap, fs, path::Path, time::Instant};
+mod networkd;
+
+use std::{collections::BTreeMap, path::Path, time::Instant};
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
@@ -48,11 +50,27 @@ fn check(name: &str, severity: Verdict, findings: impl IntoIterator<Item = Strin
     Check { name: name.into(), result: if findings.is_empty() { Verdict::Ok } else { severity }, findings }
 }
 
-fn forwarding() -> impl Iterator<Item = String> {
-    let off = host::FORWARDING.into_iter().filter(|(_, path)| host::sysctl(path) == Some(0));
-    off.map(|(family, path)| {
-        format!("{family} forwarding is off; run `sysctl -w {}=1`", path.replace('/', "."))
-    })
+impl Diagnosis {
+    fn new(checks: Vec<Check>) -> Self {
+        Self { healthy: checks.iter().all(|check| check.result != Verdict::Failed), checks }
+    }
+
+    /// What can be checked when the agent cannot be asked, for this `cause`.
+    pub(crate) fn without_agent(cause: String) -> Self {
+        Self::new(machine(true).into_iter().chain([check("agent", Verdict::Failed, [cause])]).collect())
+    }
+}
+
+fn machine(nexthop_objects: bool) -> [Check; 3] {
+    [
+        check(
+            "capabilities",
+            Verdict::Failed,
+            host::require_net_admin().err().map(|error| error.to_string()),
+        ),
+        check("forwarding", Verdict::Failed, host::forwarding_faults()),
+        check("systemd-networkd", Verdict::Warning, networkd::danger(Path::new("/"), nexthop_objects)),
+    ]
 }
 
 /// The kernel uses the higher of an interface's setting and that of `all`, and 1 is strict.
@@ -62,26 +80,6 @@ fn strict_rp_filter(interface: &str) -> Option<String> {
         .into_iter()
         .max()?;
     (level == Some(1)).then(|| format!("strict rp_filter on {interface} drops asymmetric IPv4 traffic; run `sysctl -w net.ipv4.conf.all.rp_filter=2`"))
-}
-
-fn networkd() -> Option<String> {
-    let roots = ["/usr/lib", "/run", "/etc"].map(|root| Path::new(root).join("systemd"));
-    let drop_ins = roots
-        .iter()
-        .flat_map(|root| fs::read_dir(root.join("networkd.conf.d")).into_iter().flatten().flatten());
-    let files = roots.iter().map(|root| root.join("networkd.conf")).chain(drop_ins.map(|entry| entry.path()));
-    let text: String = files.filter_map(|path| Some(fs::read_to_string(path).ok()? + "\n")).collect();
-    let is_off = |key| {
-        let settings = text.lines().filter_map(|line| line.split_once('='));
-        settings
-            .into_iter()
-            .any(|(name, value)| name.trim() == key && ["no", "false", "off", "0"].contains(&value.trim()))
-    };
-    (Path::new("/run/systemd/netif/state").exists() && !(is_off("ManageForeignRoutes") && is_off("ManageForeignNextHops"))).then(|| {
-        "systemd-networkd may delete Weft's routes; set ManageForeignRoutes=no and ManageForeignNextHops=no under \
-         [Network] in networkd.conf"
-            .into()
-    })
 }
 
 /// Computes the routes afresh from the stores, and compares them with those that the node has kept up to date.
@@ -141,7 +139,8 @@ async fn store_against_rib(handle: &Handle) -> Result<Vec<String>, Error> {
 #[utoipa::path(get, path = "/v1/doctor", responses((status = 200, body = Diagnosis)))]
 pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     use Verdict::{Failed, Warning};
-    let Json(status) = status::status(State(handle.clone())).await?;
+    let status = status::of_agent(&handle).await?;
+    let nexthop_objects = handle.node(|node, _| Ok(node.config.fib().nexthop_objects)).await?;
     let Json(interfaces) = links::interfaces(State(handle.clone())).await?;
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
@@ -168,26 +167,17 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
             format!("{0} is {1}: {detail}; see `weft routes {0}`", route.prefix, route.state)
         })
     };
-    let capability =
-        (!host::has_net_admin()).then(|| "CAP_NET_ADMIN is missing; use the systemd unit".into());
     let starting =
         status.pending.map(|pending| format!("{} waits for {}", pending.name, pending.waiting_for));
     let drained = status.drained.then(|| "the node is drained; `weft undrain` ends that".to_owned());
-    let checks = vec![
-        check("capabilities", Failed, capability),
-        check("forwarding", Failed, forwarding()),
+    let checks = [
         check(
             "reverse-path filter",
             Warning,
             matched().filter_map(|interface| strict_rp_filter(&interface.name)),
         ),
-        check("systemd-networkd", Warning, networkd()),
         check("initialization", Failed, starting),
-        check(
-            "agent",
-            Warning,
-            status.warnings.into_iter().filter(|it| !it.contains("forwarding is off")).chain(drained),
-        ),
+        check("agent", Warning, status.warnings.into_iter().chain(drained)),
         check("links", Warning, idle.chain(none_matched)),
         check("peers", Failed, unsynced),
         check("store and RIB agree", Failed, store_against_rib(&handle).await?),
@@ -195,5 +185,5 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         check("static routes", Warning, not_installed(true)),
         check("FIB and kernel agree", Failed, drift.iter().map(|it| format!("{it}; run `weft fib resync`"))),
     ];
-    Ok(Json(Diagnosis { healthy: checks.iter().all(|check| check.result != Failed), checks }))
+    Ok(Json(Diagnosis::new(machine(nexthop_objects).into_iter().chain(checks).collect())))
 }
