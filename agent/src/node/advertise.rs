@@ -112,7 +112,7 @@ impl Node {
                 }
             }
         }
-        if !self.warm {
+        while !self.warm && self.prefixes.has_work() {
             self.publish_prefixes(now);
         }
         for index in 0..self.config.areas.len() {
@@ -189,6 +189,7 @@ impl Node {
             Phase::Draining { until } | Phase::Withdrawing { until } => Some(until),
             Phase::Staying | Phase::Gone => None,
         };
-        paced.into_iter().chain(next_phase).min()
+        let prefixes = (self.prefixes.has_work() && self.is_advertising()).then_some(now);
+        [paced, next_phase, prefixes].into_iter().flatten().min()
     }
 }

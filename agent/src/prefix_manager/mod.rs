@@ -3,10 +3,13 @@
 
 mod shards;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use bytes::Bytes;
-use shards::Shards;
+use shards::{SLICE, Shards};
 use weft_fib::FibReport;
 use weft_proto::{AreaName, Map, Prefix, Set};
 
@@ -82,7 +85,7 @@ pub(crate) struct PrefixManager {
     offers: Offers,
     areas: Vec<AreaOffer>,
     /// Prefixes to look at again. `None` means all, and stands until the first poll.
-    dirty: Option<Vec<Prefix>>,
+    dirty: Option<VecDeque<Prefix>>,
 }
 
 impl PrefixManager {
@@ -119,7 +122,7 @@ impl PrefixManager {
     pub(crate) fn set_source(&mut self, source: &str, table: Arc<PrefixTable>) {
         let old = self.offers.sources.remove(source).unwrap_or_default();
         if let Some(dirty) = self.dirty.as_mut().filter(|_| !Arc::ptr_eq(&old, &table)) {
-            old.diff(&table, |prefix, _, _| dirty.push(prefix));
+            old.diff(&table, |prefix, _, _| dirty.push_back(prefix));
         }
         if table.len() > 0 {
             self.offers.sources.insert(source.into(), table);
@@ -136,7 +139,7 @@ impl PrefixManager {
                 }
                 Some(Learned::Local) | None => self.offers.programmed.remove(&prefix),
             };
-            self.dirty.iter_mut().for_each(|dirty| dirty.push(prefix));
+            self.dirty.iter_mut().for_each(|dirty| dirty.push_back(prefix));
         }
         if let Some(summaries) = exports.summaries {
             (self.offers.summaries, self.dirty) = (summaries, None);
@@ -166,21 +169,31 @@ impl PrefixManager {
         self.areas[area].shards.prefixes()
     }
 
-    /// The keys to change in each area: a new value, or `None` to withdraw.
+    /// Whether [`Self::poll`] has more to do.
+    pub(crate) fn has_work(&self) -> bool {
+        self.dirty.as_ref().is_none_or(|dirty| !dirty.is_empty())
+            || self.areas.iter().any(|area| area.shards.has_work())
+    }
+
+    /// The next keys to change in each area: a new value, or `None` to withdraw. A large change takes many calls,
+    /// so that a reroute can get in between.
     pub(crate) fn poll(&mut self) -> Vec<(usize, BTreeMap<u32, Option<Bytes>>)> {
-        let dirty = self.dirty.replace(Vec::new());
-        if dirty.as_ref().is_some_and(Vec::is_empty) {
+        if !self.has_work() {
             return Vec::new();
         }
-        let all = dirty.is_none();
-        let dirty = dirty.unwrap_or_else(|| self.offers.prefixes().collect());
+        let dirty = self.dirty.get_or_insert_with(|| {
+            self.areas.iter_mut().for_each(|area| area.shards.touch_all());
+            self.offers.prefixes().collect()
+        });
+        let slice: Vec<Prefix> = dirty.drain(..dirty.len().min(SLICE)).collect();
+        let more = !dirty.is_empty();
+        if !more {
+            dirty.shrink_to_fit();
+        }
         let rebuild = |AreaOffer { name, export, shards }: &mut AreaOffer| {
             let wanted = |prefix| self.offers.advertisement(name, export.as_ref(), prefix);
-            if all {
-                shards.touch_all();
-            }
-            dirty.iter().for_each(|&prefix| shards.touch(prefix, || wanted(prefix).is_some()));
-            shards.rebuild(wanted)
+            slice.iter().for_each(|&prefix| shards.touch(prefix, || wanted(prefix).is_some()));
+            shards.rebuild(more, wanted)
         };
         self.areas.iter_mut().map(rebuild).enumerate().collect()
     }

@@ -13,6 +13,9 @@ use crate::route::{Attributes, PrefixTable};
 
 /// A full shard of /64s is 4.6 kB, which is what one more prefix costs to flood.
 const CAPACITY: usize = 512;
+/// The shards that one call rebuilds, and the prefixes that they hold.
+const SLICE_SHARDS: usize = 16;
+pub(super) const SLICE: usize = SLICE_SHARDS * CAPACITY;
 /// A leftover key with an absurd number is withdrawn rather than adopted.
 const MAX_SHARDS: u32 = 100_000;
 
@@ -25,6 +28,8 @@ struct Shard {
 #[derive(Default)]
 pub(super) struct Shards {
     shards: Vec<Shard>,
+    /// How many of them have a key. The rest are new, and wait to be built.
+    built: u32,
     homes: Map<Prefix, u32>,
     /// No shard before this one has room.
     first_open: usize,
@@ -34,7 +39,11 @@ pub(super) struct Shards {
 
 impl Shards {
     pub(super) fn count(&self) -> u32 {
-        self.shards.len() as u32
+        self.built
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        !self.edited.is_empty()
     }
 
     pub(super) fn prefixes(&self) -> usize {
@@ -42,7 +51,7 @@ impl Shards {
     }
 
     pub(super) fn values(&self) -> impl Iterator<Item = (u32, Bytes)> {
-        (0..).zip(self.shards.iter().map(|shard| shard.value.clone()))
+        (0..self.built).zip(self.shards.iter().map(|shard| shard.value.clone()))
     }
 
     /// Takes over a shard of an earlier incarnation, as it is.
@@ -52,6 +61,7 @@ impl Shards {
             return;
         };
         self.shards.resize_with(self.shards.len().max(index as usize + 1), Shard::default);
+        self.built = self.built.max(index + 1);
         let count =
             table.iter().filter(|(prefix, _)| *self.homes.entry(*prefix).or_insert(index) == index).count();
         self.shards[index as usize] = Shard { value: value.clone(), count };
@@ -77,13 +87,31 @@ impl Shards {
         }
     }
 
-    /// Rebuilds the shards that were touched. Returns each new value, or `None` for a key to withdraw.
+    /// While there is `more` to touch, only new shards that are full, since any other may be touched again. After
+    /// that, those that gain a prefix go first: it may be the summary of those that leave.
+    fn next_slice(&self, more: bool) -> Vec<u32> {
+        if more {
+            let new = self.edited.range(self.built..).map(|(&index, _)| index);
+            return new
+                .take_while(|&index| self.shards[index as usize].count >= CAPACITY)
+                .take(SLICE_SHARDS)
+                .collect();
+        }
+        let gaining =
+            |gains: bool| self.edited.iter().filter(move |(_, joining)| joining.is_empty() != gains);
+        gaining(true).chain(gaining(false)).map(|(&index, _)| index).take(SLICE_SHARDS).collect()
+    }
+
+    /// Rebuilds a slice of the shards that were touched. Returns each new value, or `None` for a key to withdraw.
     pub(super) fn rebuild(
         &mut self,
+        more: bool,
         wanted: impl Fn(Prefix) -> Option<Arc<Attributes>>,
     ) -> BTreeMap<u32, Option<Bytes>> {
         let mut changed = BTreeMap::new();
-        for (index, joining) in std::mem::take(&mut self.edited) {
+        for index in self.next_slice(more) {
+            let joining = self.edited.remove(&index).unwrap_or_default();
+            self.built = self.built.max(index + 1);
             let shard = &mut self.shards[index as usize];
             let old = PrefixTable::decode(&shard.value).unwrap_or_default();
             let keep = |prefix: Prefix| {
@@ -105,7 +133,9 @@ impl Shards {
             }
         }
         while self.shards.pop_if(|shard| shard.count == 0).is_some() {
-            changed.insert(self.count(), None);
+            self.built = self.shards.len() as u32;
+            self.edited.remove(&self.built);
+            changed.insert(self.built, None);
         }
         self.first_open = self.first_open.min(self.shards.len());
         changed

@@ -177,3 +177,34 @@ fn the_largest_metrics_do_not_overflow() {
     (0..6).for_each(|node| world.intend(node, |intent| intent.drain = Drain::Soft));
     world.converge();
 }
+
+#[test]
+fn a_large_change_goes_out_in_slices_and_floods_no_shard_twice() {
+    let prefix = |number: u32| prefix(&format!("fd02:{number:x}::/48"));
+    let mut world = World::converged(Plan::line(2));
+    let mut all = Vec::new();
+    // Each round spreads over the whole range, so neighbouring prefixes end up in different shards.
+    for round in 0..10 {
+        all.extend((0..3000).map(|number| prefix(number * 10 + round)));
+        advertise(&mut world, 0, &all);
+        world.run_for(ms(10));
+    }
+    world.converge();
+    let shards = |world: &World| {
+        let values = world.store(0, 0).store().values(world.now);
+        values
+            .into_iter()
+            .filter(|value| value.key.starts_with("prefix:r0:"))
+            .map(|value| value.version)
+            .collect::<Vec<_>>()
+    };
+    let before = shards(&world);
+    advertise(&mut world, 0, &[]);
+    world.converge();
+    assert_eq!(shards(&world), Vec::from_iter(before.iter().map(|version| version + 1)));
+
+    advertise(&mut world, 0, &all);
+    world.with_node(0, |node, now| drop(node.poll(now)));
+    let advertised = shards(&world).iter().zip(&before).filter(|(now, before)| **now > *before + 1).count();
+    assert!((1..20).contains(&advertised), "{advertised} of {} shards in one poll", before.len());
+}
