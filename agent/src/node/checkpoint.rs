@@ -13,12 +13,14 @@ use crate::{
     pace::Pace,
 };
 
+/// The flood and the reroute that a change causes get the processor first.
+const DELAY: Duration = Duration::from_millis(5);
 const SPACING: Duration = Duration::from_millis(20);
 /// Keeps a large checkpoint under churn to 10 MB/s.
 const SPACING_PER_BYTE: Duration = Duration::from_nanos(100);
 
 pub(super) struct Saving {
-    pub(super) due: bool,
+    due: Option<Instant>,
     pace: Pace,
     /// The machine's uptime when the process began. Unlike the wall clock, it never jumps.
     uptime: Duration,
@@ -26,11 +28,19 @@ pub(super) struct Saving {
 
 impl Saving {
     pub(super) fn new(uptime: Duration, now: Instant) -> Self {
-        Self { due: false, pace: Pace::new(Duration::ZERO, now), uptime }
+        Self { due: None, pace: Pace::new(Duration::ZERO, now), uptime }
     }
 
     pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
-        self.due.then(|| self.pace.ready_at(now))
+        self.due.map(|due| due.max(self.pace.ready_at(now)))
+    }
+
+    pub(super) fn at_once(&mut self, now: Instant) {
+        self.due = Some(now);
+    }
+
+    pub(super) fn soon(&mut self, now: Instant) {
+        self.due.get_or_insert(now + DELAY);
     }
 }
 
@@ -58,8 +68,8 @@ impl Node {
     }
 
     pub(super) fn save(&mut self, now: Instant) {
-        if self.saving.due && self.saving.pace.is_ready(now) {
-            self.saving.due = false;
+        if self.saving.deadline(now).is_some_and(|due| due <= now) {
+            self.saving.due = None;
             if let Some(checkpoint) = self.checkpoint(now) {
                 self.saving.pace.spend(SPACING + SPACING_PER_BYTE * checkpoint.encoded_len() as u32, now);
                 self.outputs.push(Output::Save(checkpoint));
@@ -70,7 +80,7 @@ impl Node {
     /// Replaces or ends the RIB policy.
     pub fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
         self.decision.set_rib_policy(policy, now);
-        self.saving.due = true;
+        self.saving.at_once(now);
     }
 
     /// Seeds the stores, and has Spark expect the neighbours. After a reboot none of it holds any more.

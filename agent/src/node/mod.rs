@@ -283,7 +283,9 @@ impl Node {
                 valid &= segments.allocator.key_changed(index, author, value);
             }
             self.programming.note_event(now);
-            self.saving.due |= author == self.config.node.as_str() && self.is_initialized();
+            if author == self.config.node.as_str() && self.is_initialized() {
+                self.saving.soon(now);
+            }
             if let Some(area) = self.kv.area(change.area.as_str()).filter(|_| !valid) {
                 area.counters.undecodable += 1;
                 if area.counters.undecodable.is_power_of_two() {

@@ -99,7 +99,7 @@ impl Node {
                     self.outputs.push(Output::Spark(vec![Command::Initialized]));
                     self.kv.areas.values_mut().for_each(|area| area.withdraw_leftovers(now));
                     self.links.changes.adjacencies = true;
-                    self.saving.due = true;
+                    self.saving.at_once(now);
                 }
             }
             self.timeline.advance(now);
