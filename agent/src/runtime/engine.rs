@@ -23,6 +23,7 @@ use super::{
     inbox::Inbox,
     saver::Saver,
     settings::Settings,
+    trim::Trimmer,
     watch::Subscribers,
 };
 use crate::{
@@ -79,6 +80,7 @@ pub(crate) struct Engine {
     calls: mpsc::Receiver<Call>,
     phase: watch::Sender<Phase>,
     saver: Option<Saver>,
+    trimmer: Trimmer,
     /// Woken when a link changes, for as long as a static route is to be advertised.
     statics_changed: Arc<Notify>,
     advertises_statics: bool,
@@ -118,6 +120,7 @@ impl Engine {
             calls,
             phase,
             saver: Some(saver),
+            trimmer: Trimmer::start(),
             statics_changed,
             advertises_statics: false,
             exit: None,
@@ -226,7 +229,10 @@ impl Engine {
             Output::Spark(commands) => self.spark.send(commands),
             Output::Path(name, path) => self.transport.set_path(&name, path),
             Output::Peer(name, action) => self.transport.act(name, action),
-            Output::Rib(update) => self.fib.update(update),
+            Output::Rib(update) => {
+                self.trimmer.routes_changed(update.routes.len());
+                self.fib.update(update);
+            }
             Output::Save(checkpoint) => self.saver.as_ref().map_or((), |saver| saver.save(checkpoint)),
             Output::Changes(changes) => self.subscribers.publish(&changes),
             Output::Compared(done) => {

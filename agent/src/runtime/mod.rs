@@ -11,6 +11,7 @@ mod logging;
 mod saver;
 mod service;
 mod settings;
+mod trim;
 mod watch;
 
 use std::{

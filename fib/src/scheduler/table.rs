@@ -62,6 +62,9 @@ impl<K: Eq + Hash> Table<K> {
 
     /// Adds a key that is not in the table.
     pub(super) fn insert(&mut self, key: K) -> u32 {
+        if self.index.len() == self.index.capacity() {
+            self.reindex(2 * self.index.len());
+        }
         let node = Node { key: Some(key), desired: None, actual: None };
         let slot = self.free.pop().unwrap_or(self.nodes.len() as u32);
         match self.nodes.get_mut(slot as usize) {
@@ -73,6 +76,16 @@ impl<K: Eq + Hash> Table<K> {
         }
         self.enter(slot);
         slot
+    }
+
+    /// Left to itself the index would grow in hash order, and miss the cache on every node.
+    fn reindex(&mut self, capacity: usize) {
+        self.index = HashTable::with_capacity(capacity);
+        for slot in 0..self.nodes.len() as u32 {
+            if self.nodes[slot as usize].key.is_some() {
+                self.enter(slot);
+            }
+        }
     }
 
     fn enter(&mut self, slot: u32) {
@@ -115,8 +128,7 @@ impl<K: Eq + Hash> Table<K> {
             self.nodes.shrink_to_fit();
             self.queued = vec![0; self.nodes.len()];
             self.free = Vec::new();
-            self.index = HashTable::with_capacity(self.nodes.len());
-            (0..self.nodes.len() as u32).for_each(|slot| self.enter(slot));
+            self.reindex(self.nodes.len());
         }
     }
 }
