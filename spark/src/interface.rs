@@ -126,7 +126,7 @@ impl Interface {
                 self.last_arrival = now;
                 let area = (local.config.area_rule)(&self.name, &node);
                 let id = NeighborId { node, ifindex: self.ifindex, remote_ifindex };
-                Ok(place.insert(Entry::new(id, address, area, local, now)))
+                Ok(place.insert(Entry::new(id, self.name.clone(), address, area, local, now)))
             }
         }
     }
@@ -149,6 +149,7 @@ impl Interface {
         if farewell && !self.neighbors.contains_key(&key) {
             return Ok(());
         }
+        self.rejected.take_if(|(sender, cause, _)| (*sender, *cause) == (source, Rejection::WrongKey));
         let entry = self.entry(key, source, local, now)?;
         let outcome = entry.receive(&packet, source, local, now)?;
         if let Some(rtt) = outcome.rtt.filter(|_| local.measure_rtt && entry.state.is_adjacent()) {

@@ -56,6 +56,8 @@ pub(crate) enum Input {
 
 pub(crate) struct Entry {
     pub(crate) id: NeighborId,
+    /// The name of our interface, for the log.
+    pub(crate) interface: String,
     pub(crate) state: State,
     pub(crate) since: Instant,
     pub(crate) address: Ipv6Addr,
@@ -88,6 +90,7 @@ pub(crate) struct Outcome {
 impl Entry {
     pub(crate) fn new(
         id: NeighborId,
+        interface: String,
         address: Ipv6Addr,
         area: Option<AreaName>,
         local: &Local,
@@ -95,6 +98,7 @@ impl Entry {
     ) -> Self {
         Self {
             id,
+            interface,
             state: Warm,
             since: now,
             address,
@@ -222,7 +226,7 @@ impl Entry {
             return;
         }
         if matches!(state, Established | Restart) {
-            info!(neighbor = %self.id.node, ifindex = self.id.ifindex, "neighbour is {state}");
+            info!(neighbor = %self.id.node, interface = self.interface, "neighbour is {state}");
         }
         if state != Restart {
             self.grace_until = None;
@@ -232,7 +236,7 @@ impl Entry {
 
     fn reset(&mut self, state: State, why: &str, now: Instant) {
         if self.state.is_adjacent() {
-            warn!(neighbor = %self.id.node, ifindex = self.id.ifindex, "adjacency lost: {why}");
+            warn!(neighbor = %self.id.node, interface = self.interface, "adjacency lost: {why}");
         }
         (self.agreement, self.handshake, self.mismatch) = (None, None, None);
         self.enter(state, now);
@@ -247,7 +251,7 @@ impl Entry {
 
     fn stop_helping(&mut self, why: &str, now: Instant) {
         if self.agreement.is_some() {
-            warn!(neighbor = %self.id.node, ifindex = self.id.ifindex, "adjacency held: {why}");
+            warn!(neighbor = %self.id.node, interface = self.interface, "adjacency held: {why}");
             self.enter(Hold, now);
         } else {
             let running = self.session.as_ref().is_some_and(|session| !session.departed);
@@ -293,7 +297,7 @@ impl Entry {
             Err(cause) => {
                 self.step(Input::Mismatch, now);
                 if self.mismatch.as_ref() != Some(&cause) {
-                    warn!(neighbor = %self.id.node, ifindex = self.id.ifindex, "no adjacency: {cause}");
+                    warn!(neighbor = %self.id.node, interface = self.interface, "no adjacency: {cause}");
                 }
                 self.mismatch = Some(cause);
             }

@@ -60,6 +60,7 @@ impl Spark {
                 let interface =
                     self.interfaces.entry(ifindex).or_insert_with(|| Interface::new(ifindex, now));
                 for entry in interface.neighbors.values_mut() {
+                    entry.interface.clone_from(&name);
                     entry.assign((local.config.area_rule)(&name, &entry.id.node), now);
                 }
                 (interface.name, interface.address) = (name, address);

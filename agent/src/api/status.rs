@@ -151,11 +151,13 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
     let mut status = of_agent(&handle).await?;
+    let alone = status.initialized && status.areas.iter().all(|area| area.adjacencies == 0);
+    status.warnings.extend(alone.then(|| "this node has no neighbour; `weft interfaces` says why".into()));
     status.warnings.extend(host::forwarding_faults());
     Ok(Json(status))
 }
 
-/// The status, without the warnings that concern the machine.
+/// The status, without the warnings for which the doctor has checks of its own.
 pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
     let mut status = handle.node(|node, now| Ok(of_node(node, now))).await?;
     let fib = of_fib(handle).await;

@@ -326,8 +326,14 @@ fn set(client: &Client, args: SetArgs) -> Result<()> {
 }
 
 fn write(client: &Client, Area { area }: Area, entry: SetEntry) -> Result<()> {
+    let life =
+        entry.ttl_ms.filter(|_| entry.tenure.is_none()).map(|ttl| format!(", for {}", output::age(ttl)));
+    let life = life.unwrap_or_default();
     let render = |[result]: &[SetResult; 1]| {
-        result.version.iter().try_for_each(|version| output::line(format!("Stored at version {version}.")))
+        result
+            .version
+            .iter()
+            .try_for_each(|version| output::line(format!("Stored at version {version}{life}.")))
     };
     client.show_and_judge(
         Call::post("/v1/kv/set").body(SetRequest { area, entries: vec![entry] })?,

@@ -88,7 +88,9 @@ enum Command {
     #[command(after_help = "Example:\n  weft labels")]
     Labels,
     /// Check the machine, the links, and that store, RIB and kernel agree
-    #[command(after_help = "The exit status is 1 if a check fails.\n\nExample:\n  weft doctor")]
+    #[command(
+        after_help = "The exit status is 1 if a check fails, and 0 with warnings.\n\nExample:\n  weft doctor"
+    )]
     Doctor,
     /// Advertise, withdraw and list this node's prefixes
     #[command(subcommand)]

@@ -29,13 +29,15 @@ pub(super) fn status(client: &Client) -> Result<()> {
         ))?;
         output::line(format!("State    {state}\nDrained  {}", status.drain))?;
         status.sid.iter().try_for_each(|sid| output::line(format!("SID      {sid}")))?;
-        output::line(match status.fib.as_ref().map(|fib| &fib["routes"]) {
-            Some(routes) => format!(
-                "Routes   {} installed, {} pending, {} failed\n",
-                routes["installed"], routes["pending"], routes["failed"]
-            ),
-            None => "Routes   being written\n".into(),
-        })?;
+        output::line(
+            match status.fib.as_ref().map(|fib| (&fib["routes"], &fib["routes_without_next_hop"])) {
+                Some((routes, unused)) => format!(
+                    "Routes   {} installed, {} pending, {} failed, {unused} with no next hop\n",
+                    routes["installed"], routes["pending"], routes["failed"]
+                ),
+                None => "Routes   being written\n".into(),
+            },
+        )?;
         let areas = status.areas.iter().map(|area| {
             let [nodes, links, keys, prefixes] =
                 [area.nodes, area.adjacencies, area.keys, area.advertised_prefixes].map(|n| n.to_string());

@@ -148,6 +148,11 @@ impl Config {
             .then(|| "`insecure = true` lets anyone on a link change the routes; give a `key_file`".into())
     }
 
+    /// False for `interfaces = []`, as on a node that only keeps static routes or a store.
+    pub(crate) fn wants_links(&self) -> bool {
+        self.interfaces != Some(Globs::default())
+    }
+
     /// Whether Spark runs on the interface `name`.
     pub(crate) fn speaks_on(&self, name: &str) -> bool {
         self.interfaces.as_ref().is_some_and(|globs| globs.matches(name))

@@ -34,9 +34,9 @@ pub(crate) struct Interface {
 pub(crate) enum Unused {
     #[error("not matched by `interfaces`")]
     NotMatched,
-    #[error("no carrier: the interface is down")]
+    #[error("it is set down; bring it up with `ip link set`")]
     Down,
-    #[error("no carrier")]
+    #[error("no carrier; check the cable and the other end")]
     NoCarrier,
     #[error("no IPv6 link-local address; is IPv6 disabled on it?")]
     NoAddress,
@@ -207,7 +207,8 @@ impl LinkMonitor {
             adjacent.contact = adjacent.contact.next(connected, *state, now);
             self.changes.adjacencies |= adjacent.is_held() != was_held;
             if adjacent.is_held() && !was_held {
-                tracing::warn!(neighbor = %id.node, ifindex = id.ifindex, "adjacency held: the KvStore cannot connect");
+                let interface = self.interfaces.get(&id.ifindex).map(|interface| &interface.link.name);
+                tracing::warn!(neighbor = %id.node, interface, "adjacency held: the KvStore cannot connect");
                 self.changes.urgent = true;
             }
         }
@@ -317,6 +318,21 @@ impl LinkMonitor {
             .filter(|link| link.carrier && self.config.redistribute.matches(&link.name))
             .flat_map(|link| &link.addresses);
         addresses.filter_map(|&(address, length)| Prefix::containing(address, length)?.routable().ok())
+    }
+
+    /// Why `redistribute` yields no network, if that is so.
+    pub(crate) fn why_no_networks(&self) -> Option<String> {
+        let mut links = self.interfaces.values().map(|interface| &interface.link);
+        let link = links
+            .find(|link| self.config.redistribute.matches(&link.name) && self.networks().next().is_none())?;
+        Some(match link.admin_up {
+            false => format!("{0} is down; run `ip link set {0} up`", link.name),
+            true if !link.carrier => format!("{} has no carrier", link.name),
+            true => format!(
+                "{0} has no global address; add one, as in `ip address add 10.255.0.1/32 dev {0}`",
+                link.name
+            ),
+        })
     }
 
     pub(crate) fn in_use(&self) -> impl Iterator<Item = u32> {

@@ -85,6 +85,13 @@ impl Node {
                     let peers = areas
                         .flat_map(|area| area.peers.keys().map(|name| (area.name.clone(), name.clone())));
                     self.startup.awaited = peers.collect();
+                    for interface in self.links.interfaces.values() {
+                        if let Some(why) =
+                            interface.unused(&self.config, now).filter(|why| *why != Unused::NotMatched)
+                        {
+                            tracing::warn!(interface = interface.link.name, "link not in use: {why}");
+                        }
+                    }
                 }
                 Event::KvStoreSynced => self.meet_last_incarnation(),
                 Event::SrSidAllocated => self.allocate_sid(now),

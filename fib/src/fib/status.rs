@@ -8,7 +8,7 @@ use weft_proto::Prefix;
 use super::{Fib, report::root_failure};
 use crate::{
     Counts, Kernel,
-    descriptors::{ADDRESS, GROUP, Key, LABEL, Linux, NEXTHOP, ROUTE},
+    descriptors::{ADDRESS, GROUP, Key, LABEL, Linux, NEXTHOP, Path, ROUTE, Value},
     kernel::{Nexthop, NexthopKind, Request, Verb},
     scheduler::{Scheduler, State},
 };
@@ -118,6 +118,8 @@ pub struct FibStatus {
     pub adopted_routes: usize,
     /// Computed routes.
     pub routes: Counts,
+    /// Computed routes that were given no next hop, and so are in none of those counts.
+    pub routes_without_next_hop: usize,
     /// Static routes.
     pub static_routes: Counts,
     /// Static addresses.
@@ -190,11 +192,16 @@ impl<K: Kernel> Fib<K> {
         let failures =
             scheduler.failures().map(|(key, reason)| Failure { key: key.to_string(), reason: reason.into() });
         let (transactions, history_bytes) = scheduler.history_size();
+        let is_empty = |value: &Value| matches!(value, Value::Route { path: Path::Group(group), .. } if !self.rib.groups.contains_key(group));
+        let routes_without_next_hop = scheduler.waiting(ROUTE).filter(|(_, value)| is_empty(value)).count();
+        let mut routes = scheduler.counts(ROUTE, |key| matches!(key, Key::Route(_)));
+        routes.pending = routes.pending.saturating_sub(routes_without_next_hop);
         FibStatus {
             mode: if self.rib.inline { NexthopMode::Inline } else { NexthopMode::Objects },
             synced: self.scope.computed,
             adopted_routes: self.adopted,
-            routes: scheduler.counts(ROUTE, |key| matches!(key, Key::Route(_))),
+            routes,
+            routes_without_next_hop,
             static_routes: scheduler.counts(ROUTE, |key| matches!(key, Key::Static(_))),
             addresses: scheduler.counts(ADDRESS, |_| true),
             groups: scheduler.counts(GROUP, |_| true),

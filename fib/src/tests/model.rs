@@ -378,3 +378,11 @@ fn the_past_can_be_asked_for_by_time_and_by_key() {
         .map(|view| host.fib.dump("route", view).unwrap().entries.len());
     assert_eq!(sizes, [2, 0, 0]);
 }
+
+#[test]
+fn a_route_with_no_next_hop_does_not_count_as_pending() {
+    let mut host = Host::with(rib(1, &[2], 0..2));
+    host.update(rib(1, &[], 0..2));
+    let status = host.fib.status();
+    assert_eq!((status.routes.installed, status.routes.pending, status.routes_without_next_hop), (0, 0, 2));
+}

@@ -48,18 +48,31 @@ fn the_doctor_passes_a_healthy_node_and_names_the_remedy_for_a_sick_one() {
     wait_until("a clean bill", || r0.run("doctor").status.success());
     r0.netns.set(&[("ipv4/ip_forward", "0")]).unwrap();
     lab.link_down("r0", "r1");
-    wait_until("the link's fault", || r0.cli("interfaces").contains("no carrier"));
+    wait_until("the link's fault", || r0.cli("interfaces").contains("set down"));
+    wait_until("the other end's", || lab.node("r1").cli("interfaces").contains("no carrier"));
     let output = r0.run("doctor");
     let said = String::from_utf8(output.stdout).unwrap();
     assert!(
         output.status.code() == Some(1)
             && said.contains("sysctl -w net.ipv4.ip_forward=1")
-            && said.contains("eth0: no carrier"),
+            && said.contains("eth0: it is set down"),
         "{said}"
     );
     r0.end(Signal::SIGKILL);
     let said = String::from_utf8(r0.run("doctor").stdout).unwrap();
     assert!(said.contains("cannot reach an agent") && said.contains("ip_forward=1"), "{said}");
+}
+
+#[test]
+fn the_doctor_warns_of_a_node_that_advertises_nothing_and_fails_one_that_is_cut_off() {
+    let lab = Lab::line(2).converged();
+    let r0 = lab.node("r0");
+    r0.ip("address flush dev lo scope global");
+    let said = || String::from_utf8(r0.run("doctor").stdout).unwrap();
+    wait_until("the warning", || said().contains("advertises nothing: lo has no global address"));
+    lab.link_down("r0", "r1");
+    wait_until("the failure", || said().contains("FAILED   links"));
+    assert!(r0.cli("status").contains("has no neighbour"));
 }
 
 #[test]

@@ -140,7 +140,8 @@ async fn store_against_rib(handle: &Handle) -> Result<Vec<String>, Error> {
 pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     use Verdict::{Failed, Warning};
     let status = status::of_agent(&handle).await?;
-    let nexthop_objects = handle.node(|node, _| Ok(node.config.fib().nexthop_objects)).await?;
+    let (config, no_networks) =
+        handle.node(|node, _| Ok((node.config.clone(), node.links.why_no_networks()))).await?;
     let Json(interfaces) = links::interfaces(State(handle.clone())).await?;
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
@@ -170,6 +171,10 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let starting =
         status.pending.map(|pending| format!("{} waits for {}", pending.name, pending.waiting_for));
     let drained = status.drained.then(|| "the node is drained; `weft undrain` ends that".to_owned());
+    let silent = status.initialized && status.areas.iter().all(|area| area.advertised_prefixes == 0);
+    let unreachable =
+        no_networks.filter(|_| silent).map(|why| format!("this node advertises nothing: {why}"));
+    let cut_off = status.areas.iter().all(|area| area.adjacencies == 0) && config.wants_links();
     let checks = [
         check(
             "reverse-path filter",
@@ -178,12 +183,13 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         ),
         check("initialization", Failed, starting),
         check("agent", Warning, status.warnings.into_iter().chain(drained)),
-        check("links", Warning, idle.chain(none_matched)),
+        check("links", if cut_off { Failed } else { Warning }, idle.chain(none_matched)),
+        check("prefixes", Warning, unreachable),
         check("peers", Failed, unsynced),
         check("store and RIB agree", Failed, store_against_rib(&handle).await?),
         check("RIB and FIB agree", Failed, not_installed(false)),
         check("static routes", Warning, not_installed(true)),
         check("FIB and kernel agree", Failed, drift.iter().map(|it| format!("{it}; run `weft fib resync`"))),
     ];
-    Ok(Json(Diagnosis::new(machine(nexthop_objects).into_iter().chain(checks).collect())))
+    Ok(Json(Diagnosis::new(machine(config.fib().nexthop_objects).into_iter().chain(checks).collect())))
 }
