@@ -43,6 +43,12 @@ pub(crate) struct Status {
     pub(crate) warnings: Vec<String>,
 }
 
+impl Status {
+    pub(super) fn is_alone(&self) -> bool {
+        self.areas.iter().all(|area| area.adjacencies == 0)
+    }
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct InitEvent {
     pub(crate) name: String,
@@ -151,7 +157,7 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
     let mut status = of_agent(&handle).await?;
-    let alone = status.initialized && status.areas.iter().all(|area| area.adjacencies == 0);
+    let alone = status.initialized && status.is_alone();
     status.warnings.extend(alone.then(|| "this node has no neighbour; `weft interfaces` says why".into()));
     status.warnings.extend(host::forwarding_faults());
     Ok(Json(status))

@@ -311,20 +311,23 @@ impl LinkMonitor {
         in_area.filter_map(describe).collect()
     }
 
+    fn redistributed(&self) -> impl Iterator<Item = &Link> {
+        let links = self.interfaces.values().map(|interface| &interface.link);
+        links.filter(|link| self.config.redistribute.matches(&link.name))
+    }
+
     /// The networks of the interfaces that `redistribute` names and that are up.
     pub(crate) fn networks(&self) -> impl Iterator<Item = Prefix> {
-        let links = self.interfaces.values().map(|interface| &interface.link);
-        let addresses = links
-            .filter(|link| link.carrier && self.config.redistribute.matches(&link.name))
-            .flat_map(|link| &link.addresses);
+        let addresses = self.redistributed().filter(|link| link.carrier).flat_map(|link| &link.addresses);
         addresses.filter_map(|&(address, length)| Prefix::containing(address, length)?.routable().ok())
     }
 
     /// Why `redistribute` yields no network, if that is so.
     pub(crate) fn why_no_networks(&self) -> Option<String> {
-        let mut links = self.interfaces.values().map(|interface| &interface.link);
-        let link = links
-            .find(|link| self.config.redistribute.matches(&link.name) && self.networks().next().is_none())?;
+        if self.networks().next().is_some() {
+            return None;
+        }
+        let link = self.redistributed().next()?;
         Some(match link.admin_up {
             false => format!("{0} is down; run `ip link set {0} up`", link.name),
             true if !link.carrier => format!("{} has no carrier", link.name),

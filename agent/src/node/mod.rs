@@ -161,7 +161,7 @@ impl Node {
             Input::Spark(weft_spark::Event::Discovered) => self.startup.discovered = true,
             Input::Peer(name, event) => {
                 // A new connection replaces the one that an earlier change of neighbours would hang up.
-                self.follow_links(now);
+                self.follow_peers(now);
                 self.kv.handle(&name, event, now);
             }
             Input::Fib(report) => self.kernel_answered(&report, now),
@@ -239,8 +239,8 @@ impl Node {
         deadlines.into_iter().flatten().min()
     }
 
-    /// Passes on what the link monitor has found.
-    fn follow_links(&mut self, now: Instant) {
+    /// Tells Spark, the stores and the transport of the links and neighbours that have changed.
+    fn follow_peers(&mut self, now: Instant) {
         if !self.links.changes.commands.is_empty() {
             self.outputs.push(Output::Spark(std::mem::take(&mut self.links.changes.commands)));
         }
@@ -256,6 +256,11 @@ impl Node {
             });
             self.outputs.push(Output::Path(name, path));
         }
+    }
+
+    /// Passes on all that the link monitor has found.
+    fn follow_links(&mut self, now: Instant) {
+        self.follow_peers(now);
         self.links.follow_store(|area, name| self.kv.is_connected(area, name), now);
         let changes = std::mem::take(&mut self.links.changes);
         if changes.addresses {

@@ -192,7 +192,10 @@ impl<K: Kernel> Fib<K> {
         let failures =
             scheduler.failures().map(|(key, reason)| Failure { key: key.to_string(), reason: reason.into() });
         let (transactions, history_bytes) = scheduler.history_size();
-        let is_empty = |value: &Value| matches!(value, Value::Route { path: Path::Group(group), .. } if !self.rib.groups.contains_key(group));
+        let is_empty = |value: &Value| match value {
+            Value::Route { path: Path::Group(group), .. } => !self.rib.groups.contains_key(group),
+            _ => false,
+        };
         let routes_without_next_hop = scheduler.waiting(ROUTE).filter(|(_, value)| is_empty(value)).count();
         let mut routes = scheduler.counts(ROUTE, |key| matches!(key, Key::Route(_)));
         routes.pending = routes.pending.saturating_sub(routes_without_next_hop);

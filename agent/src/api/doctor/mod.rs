@@ -168,13 +168,13 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
             format!("{0} is {1}: {detail}; see `weft routes {0}`", route.prefix, route.state)
         })
     };
+    let cut_off = status.is_alone() && config.wants_links();
     let starting =
         status.pending.map(|pending| format!("{} waits for {}", pending.name, pending.waiting_for));
     let drained = status.drained.then(|| "the node is drained; `weft undrain` ends that".to_owned());
     let silent = status.initialized && status.areas.iter().all(|area| area.advertised_prefixes == 0);
     let unreachable =
         no_networks.filter(|_| silent).map(|why| format!("this node advertises nothing: {why}"));
-    let cut_off = status.areas.iter().all(|area| area.adjacencies == 0) && config.wants_links();
     let checks = [
         check(
             "reverse-path filter",
