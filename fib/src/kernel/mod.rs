@@ -1,5 +1,7 @@
 //! The kernel's routing state behind one trait, [`Kernel`], and [`Netlink`], which reaches the real one.
 
+#[cfg(test)]
+mod differential;
 mod filter;
 mod label;
 mod link;

@@ -1,5 +1,9 @@
-//! Netlink framing, written straight into one buffer and read in place. The typed messages of
-//! netlink-packet-route allocate several times for each route.
+//! Netlink framing, written straight into one buffer and read in place.
+//!
+//! Routes have a codec of their own beside netlink-packet-route for three reasons. That crate's typed
+//! messages allocate several times for each route, and a table can hold a million. It drops a whole message
+//! over one attribute that it cannot parse, where this codec reads only the attributes that Weft needs. And
+//! it has no messages for nexthop objects. A differential test holds the codec to the crate in both directions.
 
 use std::net::IpAddr;
 

@@ -19,7 +19,7 @@ use weft_proto::Prefix;
 use crate::{GroupKey, NextHop, RibUpdate, Target};
 
 /// Runs `trial` on `count` seeds, starting from `WEFT_SEED` or else from 0.
-fn for_seeds(count: u64, mut trial: impl FnMut(Rng)) {
+pub(crate) fn for_seeds(count: u64, mut trial: impl FnMut(Rng)) {
     let first = std::env::var("WEFT_SEED").map_or(0, |seed| seed.parse().unwrap());
     for seed in first..first + count {
         let passed = catch_unwind(AssertUnwindSafe(|| trial(Rng::with_seed(seed)))).is_ok();
