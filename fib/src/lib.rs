@@ -26,8 +26,8 @@ mod watcher;
 pub use config::FibConfig;
 pub use error::FibError;
 pub use fib::{
-    Conflict, Failure, Fib, FibStatus, Fight, MplsStatus, NexthopMode, Removed, Resync, ResyncOptions,
-    RouteState, Writes,
+    Conflict, ConflictKind, Failure, Fib, FibStatus, Fight, MplsStatus, NexthopMode, Removed, Resync,
+    ResyncOptions, RouteState, Writes,
 };
 #[cfg(any(test, feature = "sim"))]
 pub use kernel::ModelKernel;

@@ -134,7 +134,9 @@ impl<R: FnMut(FibReport)> Worker<R> {
             let (update, drained, closed) = self.collect();
             match update {
                 Some(update) => self.fib.stage(update, Instant::now()),
-                None => drop(self.fib.absorb_events(Instant::now())),
+                None => {
+                    self.fib.absorb_events(Instant::now());
+                }
             }
             if self.fib.advance(Instant::now()) {
                 continue;

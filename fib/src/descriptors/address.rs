@@ -31,11 +31,11 @@ impl Descriptor<Linux> for Addresses {
 
     fn apply(&self, south: &mut South, _: &Ids, operations: &[Op<'_>]) -> Effects {
         let locate = |operation: &Op<'_>| match operation.key {
-            Key::Address(it) => Some((south.ifindex(&it.interface).unwrap_or(0), it.address)),
+            Key::Address(it) => Some((south.links.index_of(&it.interface).unwrap_or(0), it.address)),
             _ => None,
         };
         let located: Vec<_> = operations.iter().map(locate).collect();
-        south.wrote_address = true;
+        south.aftermath.wrote_address = true;
         south.send(operations, |known, at, operation| {
             let (ifindex, address) = located[at].ok_or_else(mismatch)?;
             let address = Address { ifindex, address, protocol: known.config.protocol, tentative: false };
@@ -44,9 +44,9 @@ impl Descriptor<Linux> for Addresses {
     }
 
     fn retrieve(&self, south: &mut South, _: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        south.addresses = south.kernel.addresses()?;
-        for address in &south.addresses {
-            let Some(interface) = south.interfaces.get(&address.ifindex) else { continue };
+        south.links.read_addresses(&mut south.kernel)?;
+        for address in south.links.addresses() {
+            let Some(interface) = south.links.get(address.ifindex) else { continue };
             let key = StaticAddress { interface: interface.name.to_string(), address: address.address };
             let ours = address.protocol == south.config.protocol;
             found(

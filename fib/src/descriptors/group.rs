@@ -39,7 +39,7 @@ impl Descriptor<Linux> for Groups {
     }
 
     fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        let objects = south.read_nexthops()?;
+        let objects = south.objects.read(&mut south.kernel)?;
         let neighbors: Map<u32, Key> = claims(&objects, ids).into_iter().collect();
         let groups = groups_by_id(ids);
         let member = |&(id, weight): &(u32, u16)| match *neighbors.get(&id)? {

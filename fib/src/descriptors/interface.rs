@@ -30,8 +30,8 @@ impl Descriptor<Linux> for Interfaces {
     }
 
     fn retrieve(&self, south: &mut South, _: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        south.interfaces = south.kernel.interfaces()?.into_iter().map(|it| (it.index, it)).collect();
-        for interface in south.interfaces.values() {
+        south.links.read_interfaces(&mut south.kernel)?;
+        for interface in south.links.interfaces() {
             found(Key::Interface(interface.index), Value::Interface(interface.clone()), None);
         }
         Ok(())

@@ -37,7 +37,7 @@ impl Descriptor<Linux> for Labels {
         south.send(operations, |known, _, operation| {
             let Key::Label(label) = *operation.key else { return Err(mismatch()) };
             // The kernel would delete or replace the other program's route as readily as ours.
-            if let Some(&protocol) = known.foreign.get(operation.key) {
+            if let Some(protocol) = known.rivals.get(operation.key) {
                 return Err(blocked_by(protocol));
             }
             let route = match operation.value {
@@ -59,12 +59,12 @@ impl Descriptor<Linux> for Labels {
         if south.config.mpls && south.kernel.label_limit().is_some() {
             found(Key::Mpls, Value::Present, None);
         }
-        south.foreign.retain(|key, _| !matches!(key, Key::Label(_)));
+        south.rivals.forget_labels();
         for Label { label, protocol, route } in labels {
             if protocol == south.config.protocol {
                 found(Key::Label(label), route.map_or(Value::Unknown, Value::Label), None);
             } else {
-                south.foreign.insert(Key::Label(label), protocol);
+                south.rivals.insert(Key::Label(label), protocol);
             }
         }
         Ok(())

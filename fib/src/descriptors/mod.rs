@@ -7,23 +7,26 @@ mod group;
 mod interface;
 mod key;
 mod label;
+mod links;
 mod nexthop;
+mod objects;
+mod rivals;
 mod route;
 mod value;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt, io,
-    sync::Arc,
-};
+use std::{fmt, mem, sync::Arc};
 
 pub(crate) use key::Key;
-pub(crate) use route::{Claim, classify, groups_by_id};
+pub(crate) use links::Links;
+use objects::Objects;
+use rivals::Rivals;
+pub(crate) use route::{Claim, groups_by_id};
 pub(crate) use value::{NextHops, Path, Value};
+use weft_proto::Map;
 
 use crate::{
-    FibConfig, Kernel, Writes,
-    kernel::{Address, Interface, Nexthop, Refusal, Request, Verb},
+    FibConfig, GroupKey, Kernel, Writes,
+    kernel::{Refusal, Request, Route, Verb},
     scheduler::{Descriptor, Effect, MetadataMap, Operation, Schema},
 };
 
@@ -81,87 +84,101 @@ impl fmt::Display for ObjectId {
     }
 }
 
-type South = Southbound<dyn Kernel>;
+pub(crate) type South = Southbound<dyn Kernel>;
 type Ids = MetadataMap<Linux>;
 type Op<'a> = Operation<'a, Linux>;
 type Effects = Vec<(usize, Effect<ObjectId>)>;
 
+/// What our writes have shown or caused, of which no notification tells.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Aftermath {
+    /// A creation found its place taken by something that we did not know of.
+    pub(crate) collided: bool,
+    pub(crate) wrote_address: bool,
+}
+
 /// The kernel, and what was last read from it that is no value of ours.
 pub(crate) struct Southbound<K: ?Sized> {
-    pub(crate) config: FibConfig,
-    pub(crate) interfaces: BTreeMap<u32, Interface>,
-    pub(crate) addresses: Vec<Address>,
-    /// The protocol of every nexthop object, by id.
-    pub(crate) owners: BTreeMap<u32, u8>,
-    pub(crate) has_objects: bool,
-    /// Ids that we would have used, had they been free.
-    pub(crate) passed_over: BTreeSet<u32>,
-    last_id: u32,
-    /// The protocols of other programs' routes that stand where one of ours would.
-    pub(crate) foreign: BTreeMap<Key, u8>,
+    config: FibConfig,
+    links: Links,
+    objects: Objects,
+    rivals: Rivals,
     /// Routes with our protocol number in other tables, which we leave alone.
-    pub(crate) elsewhere: usize,
+    in_other_tables: usize,
     /// Whether a dump of routes may yield to an update.
-    pub(crate) patient: bool,
-    /// Set when a write met something that we did not know of.
-    pub(crate) surprised: bool,
-    /// Set when we changed an address, of which we get no notification.
-    pub(crate) wrote_address: bool,
-    pub(crate) writes: Writes,
-    pub(crate) kernel: K,
+    patient: bool,
+    aftermath: Aftermath,
+    writes: Writes,
+    kernel: K,
 }
 
 impl<K> Southbound<K> {
     pub(crate) fn new(config: FibConfig, kernel: K) -> Self {
         Self {
-            // Far from the small numbers that the kernel and people choose, and readable as ours.
-            last_id: u32::from(config.protocol) * 1_000_000,
+            objects: Objects::new(config.protocol),
             config,
-            interfaces: BTreeMap::new(),
-            addresses: Vec::new(),
-            owners: BTreeMap::new(),
-            has_objects: false,
-            passed_over: BTreeSet::new(),
-            foreign: BTreeMap::new(),
-            elsewhere: 0,
+            links: Links::default(),
+            rivals: Rivals::default(),
+            in_other_tables: 0,
             patient: false,
-            surprised: false,
-            wrote_address: false,
+            aftermath: Aftermath::default(),
             writes: Writes::default(),
             kernel,
         }
     }
 }
 
+impl<K: ?Sized> Southbound<K> {
+    pub(crate) fn config(&self) -> &FibConfig {
+        &self.config
+    }
+
+    pub(crate) fn links(&self) -> &Links {
+        &self.links
+    }
+
+    pub(crate) fn objects(&self) -> &Objects {
+        &self.objects
+    }
+
+    pub(crate) fn rivals(&self) -> &Rivals {
+        &self.rivals
+    }
+
+    pub(crate) fn rivals_mut(&mut self) -> &mut Rivals {
+        &mut self.rivals
+    }
+
+    pub(crate) fn routes_in_other_tables(&self) -> usize {
+        self.in_other_tables
+    }
+
+    pub(crate) fn set_patient(&mut self, patient: bool) {
+        self.patient = patient;
+    }
+
+    pub(crate) fn take_aftermath(&mut self) -> Aftermath {
+        mem::take(&mut self.aftermath)
+    }
+
+    pub(crate) fn writes(&self) -> Writes {
+        self.writes
+    }
+
+    pub(crate) fn kernel(&self) -> &K {
+        &self.kernel
+    }
+
+    pub(crate) fn kernel_mut(&mut self) -> &mut K {
+        &mut self.kernel
+    }
+
+    pub(crate) fn classify(&self, route: &Route, groups: &Map<u32, GroupKey>) -> Claim {
+        route::classify(route, &self.config, &self.objects, &self.links, groups)
+    }
+}
+
 impl South {
-    fn ifindex(&self, name: &str) -> Option<u32> {
-        self.interfaces.values().find(|interface| *interface.name == *name).map(|interface| interface.index)
-    }
-
-    /// Our nexthop objects, by rising id.
-    pub(crate) fn read_nexthops(&mut self) -> io::Result<Vec<Nexthop>> {
-        let nexthops = self.kernel.nexthops()?;
-        self.has_objects = nexthops.is_some();
-        let mut nexthops = nexthops.unwrap_or_default();
-        self.owners = nexthops.iter().map(|nexthop| (nexthop.id, nexthop.protocol)).collect();
-        self.passed_over.retain(|id| self.owners.contains_key(id));
-        nexthops.retain(|nexthop| nexthop.protocol == self.config.protocol);
-        nexthops.sort_unstable_by_key(|nexthop| nexthop.id);
-        Ok(nexthops)
-    }
-
-    /// Ids only rise, so that a stale reference to a deleted object never finds a new one.
-    fn allocate_id(&mut self) -> u32 {
-        loop {
-            self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-            match self.owners.get(&self.last_id) {
-                None => return self.last_id,
-                Some(&owner) if owner != self.config.protocol => drop(self.passed_over.insert(self.last_id)),
-                Some(_) => {}
-            }
-        }
-    }
-
     /// Sends the request that `request` makes of each operation, in one batch. An operation for
     /// which it returns an error fails with that reason, unsent.
     fn send(
@@ -169,7 +186,7 @@ impl South {
         operations: &[Op<'_>],
         mut request: impl FnMut(&Known<'_>, usize, &Op<'_>) -> Result<Request, Arc<str>>,
     ) -> Effects {
-        let known = Known { config: &self.config, foreign: &self.foreign };
+        let known = Known { config: &self.config, rivals: &self.rivals };
         let (mut effects, mut sent) = (Effects::new(), Vec::with_capacity(operations.len()));
         let mut requests = operations.iter().enumerate().filter_map(|(at, operation)| {
             let request = request(&known, at, operation);
@@ -184,7 +201,7 @@ impl South {
                 matches!(errno, libc::ESRCH | libc::ENOENT | libc::EADDRNOTAVAIL | libc::ENODEV);
             if !(already_gone && operations[at].value.is_none()) {
                 self.writes.refused += 1;
-                self.surprised |= errno == libc::EEXIST;
+                self.aftermath.collided |= errno == libc::EEXIST;
                 effects.push((at, Effect::Failed(reason)));
             }
         }
@@ -195,7 +212,7 @@ impl South {
 /// What a request may look at while the kernel is busy with the batch.
 struct Known<'a> {
     config: &'a FibConfig,
-    foreign: &'a BTreeMap<Key, u8>,
+    rivals: &'a Rivals,
 }
 
 fn verb(operation: &Op<'_>) -> Verb {

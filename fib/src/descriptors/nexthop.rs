@@ -30,7 +30,7 @@ impl Descriptor<Linux> for Nexthops {
     }
 
     fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        for (id, key) in claims(&south.read_nexthops()?, ids) {
+        for (id, key) in claims(&south.objects.read(&mut south.kernel)?, ids) {
             if let Key::Nexthop(ifindex, _) = key {
                 found(key, Value::Nexthop { ifindex }, Some(ObjectId(id)));
             }
@@ -61,7 +61,7 @@ pub(super) fn write_objects(
 ) -> Effects {
     let mut chosen: Vec<_> = (operations.iter())
         .map(|operation| match operation.previous {
-            None => Some(south.allocate_id()),
+            None => Some(south.objects.allocate()),
             Some(_) => ids.get(operation.key).map(|id| id.0),
         })
         .collect();
@@ -70,12 +70,14 @@ pub(super) fn write_objects(
         let (id, kind) = chosen[at].zip(kind).ok_or_else(mismatch)?;
         Ok(Request::Nexthop(verb(operation), Nexthop { id, protocol: known.config.protocol, kind }))
     });
-    effects.iter().for_each(|&(at, _)| chosen[at] = None);
+    for &(failed, _) in &effects {
+        chosen[failed] = None;
+    }
     for (at, id) in chosen.into_iter().enumerate().filter_map(|(at, id)| Some((at, id?))) {
         if operations[at].value.is_none() {
-            south.owners.remove(&id);
+            south.objects.deleted(id);
         } else {
-            south.owners.insert(id, south.config.protocol);
+            south.objects.written(id);
             effects.push((at, Effect::Assigned(ObjectId(id))));
         }
     }

@@ -4,10 +4,13 @@ use std::{collections::BTreeMap, io, net::IpAddr, sync::Arc};
 
 use weft_proto::Map;
 
-use super::{Effects, Ids, Key, Known, Linux, NextHops, Op, Path, South, Value, blocked_by, mismatch, verb};
+use super::{
+    Effects, Ids, Key, Known, Links, Linux, NextHops, Objects, Op, Path, Rivals, South, Value, blocked_by,
+    mismatch, verb,
+};
 use crate::{
     FibConfig, GroupKey, NextHop,
-    kernel::{Hop, Interface, Request, Route, Verb, Via},
+    kernel::{Hop, Request, Route, Verb, Via},
     scheduler::{Descriptor, Effect, Found},
 };
 
@@ -49,12 +52,12 @@ impl Descriptor<Linux> for Routes {
 
     fn apply(&self, south: &mut South, ids: &Ids, operations: &[Op<'_>]) -> Effects {
         let statics = operations.iter().any(|operation| matches!(operation.key, Key::Static(_)));
-        let interfaces = south.interfaces.values().filter(|_| statics);
+        let interfaces = south.links.interfaces().filter(|_| statics);
         let indices: Map<Arc<str>, u32> = interfaces.map(|it| (it.name.clone(), it.index)).collect();
         let mut yielded = BTreeMap::new();
         let mut effects = south.send(operations, |known, at, operation| {
             let route = |value| build(known, ids, &indices, operation.key, value).ok_or_else(mismatch);
-            let rival = known.foreign.get(operation.key).copied();
+            let rival = known.rivals.get(operation.key);
             match (operation.previous, operation.value, rival) {
                 (_, Some(value), None) => Ok(Request::Route(verb(operation), route(value)?)),
                 (None, _, rival) => Err(rival.map_or_else(mismatch, blocked_by)),
@@ -77,18 +80,17 @@ impl Descriptor<Linux> for Routes {
     }
 
     fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        let (groups, mut foreign, mut elsewhere) = (groups_by_id(ids), BTreeMap::new(), 0);
-        let (config, owners, interfaces) = (&south.config, &south.owners, &south.interfaces);
+        let (groups, mut rivals, mut in_other_tables) = (groups_by_id(ids), Rivals::default(), 0);
+        let (config, objects, links) = (&south.config, &south.objects, &south.links);
         south.kernel.routes(south.patient, &mut |route| match classify(
-            route, config, owners, interfaces, &groups,
+            route, config, objects, links, &groups,
         ) {
             Claim::Ours(key, value) => found(key, value, None),
-            Claim::Rival(key) => drop(foreign.insert(key, route.protocol)),
-            Claim::Unrelated => elsewhere += usize::from(route.protocol == config.protocol),
+            Claim::Rival(key) => rivals.insert(key, route.protocol),
+            Claim::Unrelated => in_other_tables += usize::from(route.protocol == config.protocol),
         })?;
-        south.foreign.retain(|key, _| matches!(key, Key::Label(_)));
-        south.foreign.append(&mut foreign);
-        south.elsewhere = elsewhere;
+        south.rivals.replace_routes(rivals);
+        south.in_other_tables = in_other_tables;
         Ok(())
     }
 }
@@ -142,11 +144,11 @@ pub(crate) fn groups_by_id(ids: &Ids) -> Map<u32, GroupKey> {
         .collect()
 }
 
-pub(crate) fn classify(
+pub(super) fn classify(
     route: &Route,
     config: &FibConfig,
-    owners: &BTreeMap<u32, u8>,
-    interfaces: &BTreeMap<u32, Interface>,
+    objects: &Objects,
+    links: &Links,
     groups: &Map<u32, GroupKey>,
 ) -> Claim {
     let (ours, our_table) = (route.protocol == config.protocol, route.table == config.table);
@@ -154,7 +156,7 @@ pub(crate) fn classify(
     let fixed = our_table && route.metric == config.static_metric();
     let object = if let Via::Object(id) = route.via { Some(id) } else { None };
     // In another table, only the use of one of our groups shows that a route was ours.
-    let left_over = || our_table || object.is_some_and(|id| owners.get(&id) == Some(&config.protocol));
+    let left_over = || our_table || object.is_some_and(|id| objects.owner(id) == Some(config.protocol));
     match ours {
         false if computed => Claim::Rival(Key::Route(route.prefix)),
         false if fixed => Claim::Rival(Key::Static(route.prefix)),
@@ -162,7 +164,7 @@ pub(crate) fn classify(
             Claim::Ours(Key::Route(route.prefix), computed_value(route, groups).unwrap_or(Value::Unknown))
         }
         true if fixed && object.is_none() => {
-            Claim::Ours(Key::Static(route.prefix), static_value(route, interfaces).unwrap_or(Value::Unknown))
+            Claim::Ours(Key::Static(route.prefix), static_value(route, links).unwrap_or(Value::Unknown))
         }
         true if left_over() => Claim::Ours(
             Key::Leftover(route.prefix),
@@ -188,11 +190,11 @@ fn computed_value(route: &Route, groups: &Map<u32, GroupKey>) -> Option<Value> {
     Some(Value::Route { ipv6: route.prefix.is_ipv6(), source: route.source, path })
 }
 
-fn static_value(route: &Route, interfaces: &BTreeMap<u32, Interface>) -> Option<Value> {
+fn static_value(route: &Route, links: &Links) -> Option<Value> {
     match &route.via {
         Via::Blackhole => Some(Value::Blackhole),
         Via::Hops(hops) if hops.len() == 1 && route.source.is_none() => {
-            let interface = Some(interfaces.get(&hops[0].ifindex)?.name.clone());
+            let interface = Some(links.get(hops[0].ifindex)?.name.clone());
             Some(Value::Static { via: hops[0].gateway, interface, through: None })
         }
         _ => None,

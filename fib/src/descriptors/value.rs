@@ -54,6 +54,16 @@ pub(crate) enum Value {
 }
 
 impl Value {
+    /// The group that a computed route follows, and whether the route is IPv6.
+    pub(crate) fn group_and_family(&self) -> Option<(GroupKey, bool)> {
+        match *self {
+            Self::Route { ipv6, path: Path::Group(group) | Path::Inline(Some(group), _), .. } => {
+                Some((group, ipv6))
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn heap_bytes(&self) -> usize {
         match self {
             Self::Group(hops) | Self::Route { path: Path::Inline(_, hops), .. } if hops.spilled() => {
@@ -84,17 +94,29 @@ impl fmt::Display for Value {
             Self::Nexthop { ifindex } => write!(f, "on interface {ifindex}"),
             Self::Group(hops) => write_hops(f, hops),
             Self::Label(LabelRoute::Local) => f.write_str("pop and deliver"),
-            Self::Label(LabelRoute::Forward(hops)) => hops.iter().enumerate().try_for_each(|(at, hop)| {
-                let action = hop.swap.map_or("pop".into(), |label| format!("swap {label}"));
-                write!(f, "{}{action} via {}%{}", if at == 0 { "" } else { ", " }, hop.gateway, hop.ifindex)
-            }),
+            Self::Label(LabelRoute::Forward(hops)) => {
+                for (at, hop) in hops.iter().enumerate() {
+                    let action = hop.swap.map_or("pop".into(), |label| format!("swap {label}"));
+                    write!(
+                        f,
+                        "{}{action} via {}%{}",
+                        if at == 0 { "" } else { ", " },
+                        hop.gateway,
+                        hop.ifindex
+                    )?;
+                }
+                Ok(())
+            }
             Self::Route { source, path, .. } => {
                 match path {
                     Path::Group(GroupKey(group)) => write!(f, "group {group}"),
                     Path::Inline(_, hops) => write_hops(f, hops),
                     Path::Discard => f.write_str("blackhole"),
                 }?;
-                source.iter().try_for_each(|source| write!(f, " src {source}"))
+                if let Some(source) = source {
+                    write!(f, " src {source}")?;
+                }
+                Ok(())
             }
             Self::Static { via: Some(via), interface: Some(name), .. } => write!(f, "via {via} dev {name}"),
             Self::Static { via: Some(via), .. } => write!(f, "via {via}"),

@@ -1,88 +1,71 @@
-//! Taking over what an earlier run has left in the kernel.
+//! Taking over the nexthop groups that an earlier run has left in the kernel.
 
-use std::{cmp::Reverse, io, time::Instant};
+use std::{cmp::Reverse, io};
 
 use weft_proto::{Map, Set};
 
-use super::Fib;
+use super::computed::Rib;
 use crate::{
-    GroupKey, Kernel,
-    descriptors::{GROUP, Key, NEXTHOP, ObjectId, Path, Value},
+    GroupKey,
+    descriptors::{GROUP, Key, Linux, NEXTHOP, ObjectId, South, Value},
     kernel::Via,
-    scheduler::TxnKind,
+    scheduler::Scheduler,
 };
 
-impl<K: Kernel> Fib<K> {
-    /// Shows the scheduler the kernel's computed routes, now that it has the whole RIB to hold them against.
-    pub(super) fn adopt(&mut self, now: Instant) {
-        self.scope.computed = true;
-        self.cause = TxnKind::FullResync;
-        if let Err(error) = self.match_groups() {
-            tracing::warn!(%error, "cannot match the kernel's nexthop groups, so routes will move to new ones");
+/// Group keys do not outlive a run, so each key gets the kernel group that most of its routes
+/// already use, or else one with the same hops.
+pub(super) fn match_groups(rib: &Rib, south: &mut South, scheduler: &mut Scheduler<Linux>) -> io::Result<()> {
+    if !rib.uses_objects() || !south.objects().any_ours() {
+        return Ok(());
+    }
+    // First, because a group's members are named by their keys.
+    scheduler.refresh(south, NEXTHOP, |_| true)?;
+    let (mut groups, mut unclaimed) = (Set::default(), Vec::new());
+    scheduler.survey(south, GROUP, &mut |_, value, id| {
+        if let (Value::Group(_), Some(ObjectId(id))) = (&value, id) {
+            groups.insert(id);
+            unclaimed.push((id, value));
         }
-        self.reread(now);
-        self.reread_labels(now);
-        if self.hidden_routes {
-            self.reread_routes(false, now);
+    })?;
+
+    let mut matched = Set::default();
+    for ((group, id), _) in count_votes(south, scheduler)? {
+        if rib.has_group(group) && !matched.contains(&group) && groups.remove(&id) {
+            matched.insert(group);
+            bind(group, id, scheduler);
         }
     }
-
-    /// Group keys do not outlive a run, so each key gets the kernel group that most of its routes
-    /// already use, or else one with the same hops.
-    fn match_groups(&mut self) -> io::Result<()> {
-        if self.rib.inline || !self.south.owners.values().any(|&owner| owner == self.south.config.protocol) {
-            return Ok(());
-        }
-        self.scheduler.refresh(&mut self.south, NEXTHOP, |_| true)?;
-        let (mut groups, mut unclaimed) = (Set::default(), Vec::new());
-        self.scheduler.survey(&mut self.south, GROUP, &mut |_, value, id| {
-            if let (Value::Group(_), Some(ObjectId(id))) = (&value, id) {
-                groups.insert(id);
-                unclaimed.push((id, value));
-            }
-        })?;
-
-        let mut matched = Set::default();
-        for ((group, id), _) in self.count_votes()? {
-            if self.rib.groups.contains_key(&group) && !matched.contains(&group) && groups.remove(&id) {
-                matched.insert(group);
-                self.bind(group, id);
-            }
-        }
-        let mut by_hops: Map<Value, Vec<u32>> = Map::default();
-        for (id, value) in unclaimed.into_iter().filter(|(id, _)| groups.contains(id)) {
-            by_hops.entry(value).or_default().push(id);
-        }
-        let rest: Vec<_> = self.rib.groups.keys().copied().filter(|group| !matched.contains(group)).collect();
-        for group in rest {
-            if let Some(id) =
-                self.scheduler.desired(&Key::Group(group)).and_then(|hops| by_hops.get_mut(hops)?.pop())
-            {
-                self.bind(group, id);
-            }
-        }
-        Ok(())
+    let mut by_hops: Map<Value, Vec<u32>> = Map::default();
+    for (id, value) in unclaimed.into_iter().filter(|(id, _)| groups.contains(id)) {
+        by_hops.entry(value).or_default().push(id);
     }
-
-    /// How many routes of each group use each kernel object, most first.
-    fn count_votes(&mut self) -> io::Result<Vec<((GroupKey, u32), usize)>> {
-        let mut votes: Map<_, usize> = Map::default();
-        self.south.kernel.routes(false, &mut |route| {
-            if let Via::Object(id) = route.via
-                && route.protocol == self.south.config.protocol
-                && let Some(Value::Route { path: Path::Group(group), .. }) =
-                    self.scheduler.desired(&Key::Route(route.prefix))
-            {
-                *votes.entry((*group, id)).or_default() += 1;
-            }
-        })?;
-        let mut votes: Vec<_> = votes.into_iter().collect();
-        votes.sort_unstable_by_key(|&(pair, count)| (Reverse(count), pair));
-        Ok(votes)
+    for group in rib.groups().filter(|group| !matched.contains(group)) {
+        if let Some(id) = scheduler.desired(&Key::Group(group)).and_then(|hops| by_hops.get_mut(hops)?.pop())
+        {
+            bind(group, id, scheduler);
+        }
     }
+    Ok(())
+}
 
-    /// The next reading of the groups fills in the members.
-    fn bind(&mut self, group: GroupKey, id: u32) {
-        self.scheduler.observe(Key::Group(group), Some(Value::Unknown), Some(ObjectId(id)));
-    }
+/// How many routes of each group use each kernel object, most first.
+fn count_votes(south: &mut South, scheduler: &Scheduler<Linux>) -> io::Result<Vec<((GroupKey, u32), usize)>> {
+    let (mut votes, protocol) = (Map::<_, usize>::default(), south.config().protocol);
+    south.kernel_mut().routes(false, &mut |route| {
+        if let Via::Object(id) = route.via
+            && route.protocol == protocol
+            && let Some((group, _)) =
+                scheduler.desired(&Key::Route(route.prefix)).and_then(Value::group_and_family)
+        {
+            *votes.entry((group, id)).or_default() += 1;
+        }
+    })?;
+    let mut votes: Vec<_> = votes.into_iter().collect();
+    votes.sort_unstable_by_key(|&(pair, count)| (Reverse(count), pair));
+    Ok(votes)
+}
+
+/// The next reading of the groups fills in the members.
+fn bind(group: GroupKey, id: u32, scheduler: &mut Scheduler<Linux>) {
+    scheduler.observe(Key::Group(group), Some(Value::Unknown), Some(ObjectId(id)));
 }

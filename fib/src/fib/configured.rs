@@ -1,98 +1,79 @@
-//! Static routes and addresses.
+//! From static routes and addresses to desired values.
 
-use std::{collections::BTreeMap, net::IpAddr, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
-use super::Fib;
 use crate::{
-    ApplyMode, FibError, Kernel, StaticAddress, StaticRoute, Statics, TxnRecord,
-    descriptors::{ADDRESS, Key, ROUTE, Value},
-    scheduler::TxnKind,
+    StaticAddress, StaticRoute, Statics,
+    descriptors::{Key, Linux, South, Value},
+    scheduler::Scheduler,
 };
 
-impl<K: Kernel> Fib<K> {
-    /// Replaces all static routes and addresses in one transaction. Those of an earlier run stay
-    /// untouched until the first call. A value that waits for its interface is no failure.
-    ///
-    /// With [`ApplyMode::AllOrNothing`], a refusal is [`FibError::Reverted`] and the old set stays.
-    pub fn set_statics(
-        &mut self,
-        statics: Statics,
-        mode: ApplyMode,
-        now: Instant,
-    ) -> Result<TxnRecord, FibError> {
-        statics.validate()?;
-        self.handle_kernel_events(now);
-        if mode != ApplyMode::DryRun && !self.scope.addresses {
-            self.adopt_statics()?;
-        }
-        let mut changes: BTreeMap<_, _> = self.values(&self.statics).map(|(key, _)| (key, None)).collect();
-        changes.extend(self.values(&statics).map(|(key, value)| (key, Some(value))));
-        let record = self.scheduler.transact(&mut self.south, TxnKind::Configuration, changes, mode, now);
-        if mode != ApplyMode::DryRun && !record.reverted {
-            self.statics = statics;
-        }
-        self.cause = TxnKind::Configuration;
-        self.review(record.totals.failed > 0, now);
-        self.settle(now);
-        if record.reverted { Err(FibError::Reverted(record.into())) } else { Ok(record) }
+/// The static routes and addresses in force.
+#[derive(Default)]
+pub(super) struct Configured(Statics);
+
+impl Configured {
+    pub(super) fn statics(&self) -> &Statics {
+        &self.0
     }
 
-    /// The static routes and addresses in force.
-    pub fn statics(&self) -> &Statics {
-        &self.statics
+    pub(super) fn has_routes(&self) -> bool {
+        !self.0.routes.is_empty()
     }
 
-    fn adopt_statics(&mut self) -> Result<(), FibError> {
-        (self.scope.addresses, self.scope.static_routes) = (true, true);
-        self.refresh(ADDRESS).map_err(FibError::kernel("read the interfaces' addresses"))?;
-        if self.hidden_statics {
-            self.refresh(ROUTE).map_err(FibError::kernel("read the routes"))?;
-        }
-        Ok(())
+    /// The desires that put `new` in force.
+    pub(super) fn changes(&self, new: &Statics, south: &South) -> BTreeMap<Key, Option<Value>> {
+        let mut changes: BTreeMap<_, _> = values(&self.0, south).map(|(key, _)| (key, None)).collect();
+        changes.extend(values(new, south).map(|(key, value)| (key, Some(value))));
+        changes
+    }
+
+    /// Takes note that the changes for `new` were made.
+    pub(super) fn commit(&mut self, new: Statics) {
+        self.0 = new;
+    }
+
+    pub(super) fn clear_routes(&mut self, scheduler: &mut Scheduler<Linux>) {
+        self.0.routes.clear();
+        scheduler.retain(|key| !matches!(key, Key::Static(_)));
     }
 
     /// Has each route with a gateway depend on the link that now reaches it.
-    pub(super) fn relink_statics(&mut self) {
-        for route in
-            self.statics.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none())
-        {
-            let value = self.static_value(route, &self.statics);
-            self.scheduler.desire(Key::Static(route.prefix), Some(value));
+    pub(super) fn resolve_gateways(&self, south: &South, scheduler: &mut Scheduler<Linux>) {
+        for route in self.0.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none()) {
+            scheduler.desire(Key::Static(route.prefix), Some(route_value(route, &self.0, south)));
         }
     }
+}
 
-    fn values<'a>(&'a self, statics: &'a Statics) -> impl Iterator<Item = (Key, Value)> + 'a {
-        let addresses = statics.addresses.iter().map(|address| {
-            let value = Value::Address { interface: address.interface.as_str().into(), ours: true };
-            (Key::Address(Arc::new(address.clone())), value)
-        });
-        let routes = statics.routes.iter();
-        addresses.chain(routes.map(|route| (Key::Static(route.prefix), self.static_value(route, statics))))
+fn values(statics: &Statics, south: &South) -> impl Iterator<Item = (Key, Value)> {
+    let addresses = statics.addresses.iter().map(|address| {
+        let value = Value::Address { interface: address.interface.as_str().into(), ours: true };
+        (Key::Address(Arc::new(address.clone())), value)
+    });
+    let routes = statics.routes.iter();
+    addresses.chain(routes.map(|route| (Key::Static(route.prefix), route_value(route, statics, south))))
+}
+
+fn route_value(route: &StaticRoute, statics: &Statics, south: &South) -> Value {
+    if route.blackhole {
+        return Value::Blackhole;
     }
+    let configured = statics.addresses.iter().find(|it| {
+        route.via.is_some_and(|via| it.address.reaches(via))
+            && route.interface.as_ref().is_none_or(|name| *name == it.interface)
+    });
+    let found = || foreign_address(route.via.filter(|_| route.interface.is_none())?, south);
+    let through = configured.cloned().or_else(found).map(Arc::new);
+    Value::Static { via: route.via, interface: route.interface.as_deref().map(Arc::from), through }
+}
 
-    fn static_value(&self, route: &StaticRoute, statics: &Statics) -> Value {
-        if route.blackhole {
-            return Value::Blackhole;
-        }
-        let configured = statics.addresses.iter().find(|it| {
-            route.via.is_some_and(|via| it.address.reaches(via))
-                && route.interface.as_ref().is_none_or(|name| *name == it.interface)
-        });
-        let found = || self.foreign_address(route.via.filter(|_| route.interface.is_none())?);
-        let through = configured.cloned().or_else(found).map(Arc::new);
-        Value::Static { via: route.via, interface: route.interface.as_deref().map(Arc::from), through }
-    }
-
-    /// Somebody else's address that reaches `gateway`. Linux keeps a route through it when its link loses carrier.
-    fn foreign_address(&self, gateway: IpAddr) -> Option<StaticAddress> {
-        let south = &self.south;
-        let reaching = south
-            .addresses
-            .iter()
-            .filter(|it| it.protocol != south.config.protocol && it.address.reaches(gateway));
-        let (interface, address) = reaching
-            .filter_map(|it| Some((south.interfaces.get(&it.ifindex)?, it.address)))
+/// Somebody else's address that reaches `gateway`. Linux keeps a route through it when its link loses carrier.
+fn foreign_address(gateway: IpAddr, south: &South) -> Option<StaticAddress> {
+    let (links, ours) = (south.links(), south.config().protocol);
+    let (interface, address) =
+        (links.addresses().filter(|it| it.protocol != ours && it.address.reaches(gateway)))
+            .filter_map(|it| Some((links.get(it.ifindex)?, it.address)))
             .max_by_key(|(interface, address)| (interface.usable, address.length()))?;
-        Some(StaticAddress { interface: interface.name.to_string(), address })
-    }
+    Some(StaticAddress { interface: interface.name.to_string(), address })
 }

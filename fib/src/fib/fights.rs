@@ -6,6 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use weft_proto::Backoff;
+
 use super::Fight;
 use crate::{
     descriptors::{Key, Linux},
@@ -14,8 +16,7 @@ use crate::{
 
 /// So many repairs of one key in a row are made at once.
 const PROMPT_REPAIRS: u32 = 3;
-const FIRST_DELAY: Duration = Duration::from_millis(50);
-const LAST_DELAY: Duration = Duration::from_secs(5);
+const LATER_REPAIRS: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(5));
 /// A repair that lasts this long ends the fight.
 const TRUCE: Duration = Duration::from_secs(2);
 /// More keys than this are not tracked. A fight on that scale overflows the event socket, and the
@@ -47,14 +48,14 @@ impl Fights {
                 continue;
             }
             let score = self.0.entry(key.clone()).or_insert(Score { rounds: 0, over_at: now });
-            score.rounds = score.rounds.saturating_add(1);
-            let excess = score.rounds.checked_sub(PROMPT_REPAIRS + 1);
-            let delay = excess.map(|excess| (FIRST_DELAY * (1 << excess.min(16))).min(LAST_DELAY));
-            score.over_at = now + delay.unwrap_or_default() + TRUCE;
-            if excess == Some(0) {
+            let earlier = score.rounds;
+            score.rounds = earlier.saturating_add(1);
+            let delay = LATER_REPAIRS.delay_beyond(PROMPT_REPAIRS, earlier);
+            score.over_at = now + delay + TRUCE;
+            if earlier == PROMPT_REPAIRS {
                 begun.push(key.clone());
             }
-            if let Some(delay) = delay {
+            if !delay.is_zero() {
                 scheduler.postpone(key, delay, reason.clone(), now);
             }
         }

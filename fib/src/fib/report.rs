@@ -46,7 +46,9 @@ fn refused(scheduler: &Scheduler<Linux>) -> BTreeSet<Prefix> {
     let (mut refused, mut objects_failed) = (BTreeSet::new(), false);
     for (key, _) in scheduler.failures().filter(|(key, _)| scheduler.desired(key).is_some()) {
         match key {
-            Key::Route(prefix) => drop(refused.insert(*prefix)),
+            Key::Route(prefix) => {
+                refused.insert(*prefix);
+            }
             Key::Group(_) | Key::Nexthop(..) => objects_failed = true,
             _ => {}
         }

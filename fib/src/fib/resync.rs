@@ -38,7 +38,9 @@ pub struct Resync {
 
 impl fmt::Display for Resync {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.graph.iter().try_for_each(|graph| graph.fmt(f))?;
+        if let Some(graph) = &self.graph {
+            graph.fmt(f)?;
+        }
         write!(f, "values that differed: {}\n{}", self.drift, self.transaction)
     }
 }
@@ -95,11 +97,11 @@ impl<K: Kernel> Fib<K> {
     /// whichever run wrote it. Addresses stay, since an operator may be logged in through one.
     pub fn remove_all(&mut self, now: Instant) -> Result<Removed, FibError> {
         self.absorb_events(now);
-        (self.scope.computed, self.scope.static_routes) = (true, true);
-        self.statics.routes.clear();
+        self.scope.manage_computed();
+        self.scope.manage_static_routes();
         self.withdraw_all_but(&RibUpdate::default());
-        self.scheduler.retain(|key| !matches!(key, Key::Static(_)));
-        let before = self.south.writes;
+        self.configured.clear_routes(&mut self.scheduler);
+        let before = self.south.writes();
         for round in 0..REMOVAL_ROUNDS {
             if self.reread_everything()? == 0 && round > 0 {
                 break;
@@ -113,7 +115,7 @@ impl<K: Kernel> Fib<K> {
         {
             return Err(FibError::NotRemoved { key: key.to_string(), reason: reason.into() });
         }
-        let after = self.south.writes;
+        let after = self.south.writes();
         Ok(Removed {
             routes: (after.routes - before.routes) as usize,
             nexthops: (after.nexthops + after.groups - before.nexthops - before.groups) as usize,
@@ -124,7 +126,7 @@ impl<K: Kernel> Fib<K> {
     fn reread_everything(&mut self) -> Result<usize, FibError> {
         let mut read = || Ok(self.try_reread()? + self.refresh(LABEL)? + self.refresh(ROUTE)?);
         let drift = read().map_err(FibError::kernel("read the kernel's routing state"))?;
-        self.timers.resyncs += 1;
+        self.counters.resyncs += 1;
         Ok(drift)
     }
 
@@ -137,11 +139,8 @@ impl<K: Kernel> Fib<K> {
         let prefixes: Set<_> = rib.routes.iter().map(|(prefix, _)| prefix).collect();
         self.scheduler.retain(|key| !matches!(key, Key::Route(prefix) if !prefixes.contains(prefix)));
         // Desires cost nothing until they are acted on, so those that come straight back do no harm.
-        let groups: Vec<_> = self.rib.groups.keys().copied().collect();
-        groups.into_iter().for_each(|group| self.set_group(group, Vec::new()));
-        let labels: Vec<_> = self.rib.labels.keys().copied().collect();
-        labels.into_iter().for_each(|label| self.set_label(label, None));
-        self.rechoose_hops();
+        self.rib.clear_groups(&mut self.scheduler);
+        self.labels.clear(&mut self.scheduler);
     }
 
     fn reconcile(&mut self, kind: TxnKind, now: Instant) -> TxnRecord {

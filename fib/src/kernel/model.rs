@@ -157,15 +157,17 @@ impl State {
     fn change_link(&mut self, index: u32, link: Option<&Link>) {
         let before: Vec<_> = self.all_addresses().collect();
         match link {
-            Some(link) => drop(self.links.insert(index, link.clone())),
-            None => drop(self.links.remove(&index)),
-        }
+            Some(link) => self.links.insert(index, link.clone()),
+            None => self.links.remove(&index),
+        };
         self.notify(Event::Interface { index, usable: self.has_carrier(index) });
         if !self.has_carrier(index) {
             let on_link =
                 |nexthop: &&Nexthop| matches!(nexthop.kind, NexthopKind::Gateway(on, _) if on == index);
             let ids: Vec<_> = self.nexthops.values().filter(on_link).map(|nexthop| nexthop.id).collect();
-            ids.into_iter().for_each(|id| self.remove_nexthop(id));
+            for id in ids {
+                self.remove_nexthop(id);
+            }
         }
         if !link.is_some_and(|link| link.admin_up) {
             let down = |hop: &Hop| !self.links.get(&hop.ifindex).is_some_and(|link| link.admin_up);
@@ -255,7 +257,9 @@ impl State {
             {
                 return refuse(EINVAL, "invalid group member");
             }
-            _ => drop(self.nexthops.insert(nexthop.id, nexthop)),
+            _ => {
+                self.nexthops.insert(nexthop.id, nexthop);
+            }
         }
         Ok(())
     }

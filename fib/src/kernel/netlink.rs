@@ -96,7 +96,9 @@ impl Netlink {
         let mut address = SocketAddr::new(0, 0);
         requests.get_address(&mut address)?;
         SockRef::from(&events).attach_filter(&filter::program(address.port_number(), config))?;
-        GROUPS.into_iter().try_for_each(|group| events.add_membership(group))?;
+        for group in GROUPS {
+            events.add_membership(group)?;
+        }
         for group in NEWER_GROUPS {
             if let Err(error) = events.add_membership(group) {
                 tracing::debug!(group, %error, "the kernel lacks a notification group");
@@ -254,7 +256,9 @@ impl Kernel for Netlink {
         for family in [INET, INET6] {
             // Asked for a family that it lacks, the kernel answers with all that it has.
             self.dump(RTM_GETROUTE, &route_header(family), patient, &mut |payload| {
-                route::decode(payload).iter().filter(|_| payload[0] == family).for_each(&mut *visit);
+                if let Some(route) = route::decode(payload).filter(|_| payload[0] == family) {
+                    visit(&route);
+                }
             })?;
         }
         Ok(())

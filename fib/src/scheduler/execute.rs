@@ -5,6 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use weft_proto::Backoff;
+
 use super::{
     Action, ApplyMode, Effect, Operation, Outcome, Scheduler, Schema, Totals, TxnKind, TxnRecord,
     graph::Failure, history::Txn, plan::Step, table::Queue,
@@ -12,9 +14,9 @@ use super::{
 
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 /// The cause of a refusal can go away unannounced, so a few failures are never left alone for long.
-const LAST_RETRY: Duration = Duration::from_millis(800);
+const RETRY_FEW: Backoff = Backoff::new(FIRST_RETRY, Duration::from_millis(800));
 const FEW_FAILURES: usize = 256;
-const LAST_RETRY_OF_MANY: Duration = Duration::from_secs(10);
+const RETRY_MANY: Backoff = Backoff::new(FIRST_RETRY, Duration::from_secs(10));
 
 impl Step {
     pub(super) fn action(self) -> Action {
@@ -57,7 +59,9 @@ impl<S: Schema> Scheduler<S> {
         now: Instant,
     ) -> TxnRecord {
         self.graph.journal.undo = Some(Vec::new());
-        changes.into_iter().for_each(|(key, value)| self.desire(key, value));
+        for (key, value) in changes {
+            self.desire(key, value);
+        }
         let txn = self.run(southbound, kind, mode, usize::MAX, now);
         let record = txn.record();
         self.history.push(txn);
@@ -93,13 +97,17 @@ impl<S: Schema> Scheduler<S> {
         }
         let undo = self.graph.journal.undo.take().unwrap_or_default();
         if txn.reverted || mode == ApplyMode::DryRun {
-            undo.into_iter().rev().for_each(|replaced| self.graph.restore(replaced));
-            steps.iter().for_each(|step| self.graph.enqueue(Queue::Changed, step.node));
+            for replaced in undo.into_iter().rev() {
+                self.graph.restore(replaced);
+            }
+            self.graph.enqueue_all(Queue::Changed, steps.iter().map(|step| step.node));
         } else {
-            steps.iter().zip(&outcomes).for_each(|(&step, outcome)| self.follow_up(step, outcome, now));
+            for (&step, outcome) in steps.iter().zip(&outcomes) {
+                self.follow_up(step, outcome, now);
+            }
         }
         // The plan spared the dependents of a lost value because it was to come back.
-        self.graph.undermined |=
+        self.graph.dependency_lost |=
             steps.iter().any(|step| self.graph.state(step.node).1.is_none() && self.graph.in_use(step.node));
         txn.describe(&self.graph, &steps, &outcomes);
         txn.close(&mut self.graph);
@@ -169,7 +177,7 @@ impl<S: Schema> Scheduler<S> {
                 Effect::Failed(reason) => outcomes[at] = Outcome::Failed(reason),
                 Effect::Lost(reason) => {
                     outcomes[at] = Outcome::Failed(reason);
-                    self.graph.undermined |= self.graph.in_use(node);
+                    self.graph.dependency_lost |= self.graph.in_use(node);
                     self.record_actual(node, None);
                 }
             }
@@ -198,7 +206,7 @@ impl<S: Schema> Scheduler<S> {
     fn follow_up(&mut self, step: Step, outcome: &Outcome, now: Instant) {
         match outcome {
             Outcome::Failed(reason) => self.back_off(step, reason.clone(), now),
-            Outcome::Done => self.graph.forgive(step.node),
+            Outcome::Done => self.graph.clear_failure(step.node),
             _ => {}
         }
         let (desired, actual) = self.graph.state(step.node);
@@ -209,12 +217,11 @@ impl<S: Schema> Scheduler<S> {
 
     fn back_off(&mut self, step: Step, reason: Arc<str>, now: Instant) {
         let earlier = self.graph.failure(step.node).map_or(0, |failure| failure.attempts);
-        let longest = if self.graph.failures.len() > FEW_FAILURES { LAST_RETRY_OF_MANY } else { LAST_RETRY };
-        let delay = (FIRST_RETRY * (1 << earlier.min(16))).min(longest);
+        let backoff = if self.graph.failures.len() > FEW_FAILURES { RETRY_MANY } else { RETRY_FEW };
         let failure = Failure {
             reason,
             attempts: earlier.saturating_add(1),
-            retry_at: Some(now + delay),
+            retry_at: Some(now + backoff.delay(earlier)),
             deleting: step.to.is_none(),
             postponed: false,
         };

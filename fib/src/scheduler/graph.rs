@@ -39,7 +39,7 @@ pub(super) struct Graph<S: Schema> {
     /// Nodes that cannot be deleted before a failed deletion of a dependent succeeds.
     pub(super) stuck: Vec<NodeId>,
     /// Set when something vanished from under its dependents.
-    pub(super) undermined: bool,
+    pub(super) dependency_lost: bool,
     /// Rises with each change that can alter a verdict.
     pub(super) epoch: u64,
     pub(super) journal: Journal<S>,
@@ -57,7 +57,7 @@ impl<S: Schema> Graph<S> {
             failures: BTreeMap::new(),
             parked: BTreeMap::new(),
             stuck: Vec::new(),
-            undermined: false,
+            dependency_lost: false,
             epoch: 1,
             journal: Journal::default(),
             empty_nodes: Vec::new(),
@@ -109,7 +109,7 @@ impl<S: Schema> Graph<S> {
         self.failures.get(self.key(node)?)
     }
 
-    pub(super) fn forgive(&mut self, node: NodeId) {
+    pub(super) fn clear_failure(&mut self, node: NodeId) {
         if let Some(key) = &self.tables[usize::from(node.table)].nodes[node.slot as usize].key {
             self.failures.remove(key);
         }
@@ -124,8 +124,14 @@ impl<S: Schema> Graph<S> {
         self.tables[usize::from(node.table)].push(queue, node.slot);
     }
 
+    pub(super) fn enqueue_all(&mut self, queue: Queue, nodes: impl IntoIterator<Item = NodeId>) {
+        for node in nodes {
+            self.enqueue(queue, node);
+        }
+    }
+
     pub(super) fn has_work(&self) -> bool {
-        self.undermined || !self.tables.iter().all(Table::is_idle)
+        self.dependency_lost || !self.tables.iter().all(Table::is_idle)
     }
 
     pub(super) fn intern(&mut self, table: usize, value: S::Value, base: Option<&S::Key>) -> ValueId {
@@ -221,7 +227,7 @@ impl<S: Schema> Graph<S> {
             (Some(new), Some(actual)) if self.serves(actual, new) => self.put_actual(node, Some(new)),
             _ => {}
         }
-        self.forgive(node);
+        self.clear_failure(node);
         self.enqueue(Queue::Changed, node);
     }
 
@@ -258,7 +264,9 @@ impl<S: Schema> Graph<S> {
             let entry = &mut self.values[new];
             entry.present += 1;
             if entry.present == 1 {
-                entry.dependencies.iter().for_each(|key| *self.uses.entry(key.clone()).or_default() += 1);
+                for key in &entry.dependencies {
+                    *self.uses.entry(key.clone()).or_default() += 1;
+                }
             }
         }
         let Some(old) = old else { return };
@@ -271,7 +279,9 @@ impl<S: Schema> Graph<S> {
         for key in &entry.dependencies {
             match self.uses.get_mut(key) {
                 Some(count) if *count > 1 => *count -= 1,
-                _ => drop(self.uses.remove(key)),
+                _ => {
+                    self.uses.remove(key);
+                }
             }
         }
     }

@@ -205,7 +205,9 @@ impl<S: Schema> History<S> {
         if let (start, Duration::ZERO) = mem::replace(&mut self.anchor, (instant, wall)) {
             let start_ms = wall.saturating_sub(instant.saturating_duration_since(start)).as_millis() as u64;
             let times = self.txns.iter_mut().map(|(txn, _)| &mut txn.time_ms);
-            times.chain(&mut self.forgotten_ms).for_each(|time| *time += start_ms);
+            for time in times.chain(&mut self.forgotten_ms) {
+                *time += start_ms;
+            }
         }
     }
 

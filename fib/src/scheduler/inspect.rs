@@ -1,12 +1,13 @@
 //! Questions about the graph and its history.
 
-use std::{collections::BTreeMap, io};
+use std::{collections::BTreeMap, io, ops::RangeBounds};
 
 use serde::Serialize;
 
 use super::{
-    Dump, DumpEntry, GraphSnapshot, NodeRecord, Origin, Scheduler, Schema, Timeline, TimelineEntry,
-    TxnFilter, TxnRecord, View, descriptor::label_of, graph::NodeId, history::Holding, plan::Verdict,
+    Dump, DumpEntry, GraphSnapshot, NodeRecord, NodeState, Origin, Scheduler, Schema, Timeline,
+    TimelineEntry, TxnFilter, TxnRecord, View, descriptor::label_of, graph::NodeId, history::Holding,
+    plan::Verdict,
 };
 
 /// Where a key stands.
@@ -74,6 +75,11 @@ impl<S: Schema> Scheduler<S> {
     /// The keys whose last operation failed, in order, with the reasons.
     pub fn failures(&self) -> impl Iterator<Item = (&S::Key, &str)> {
         self.graph.failures.iter().map(|(key, failure)| (key, &*failure.reason))
+    }
+
+    /// The keys in `range` whose last operation failed.
+    pub fn failed_keys(&self, range: impl RangeBounds<S::Key>) -> impl Iterator<Item = &S::Key> {
+        self.graph.failures.range(range).map(|(key, _)| key)
     }
 
     /// Where `key` stands, if it is desired or exists.
@@ -173,7 +179,7 @@ impl<S: Schema> Scheduler<S> {
         GraphSnapshot {
             time_ms,
             exact,
-            nodes: nodes.into_values().filter(|node| node.state != "absent").collect(),
+            nodes: nodes.into_values().filter(|node| node.state != NodeState::Absent).collect(),
         }
     }
 
@@ -188,11 +194,11 @@ impl<S: Schema> Scheduler<S> {
             descriptor: descriptor.name(),
             origin,
             state: match (desired, actual) {
-                _ if origin == Origin::Southbound => "obtained",
-                (None, None) => "absent",
-                (None, Some(_)) => "unwanted",
-                _ if desired == actual => "configured",
-                _ => "pending",
+                _ if origin == Origin::Southbound => NodeState::Obtained,
+                (None, None) => NodeState::Absent,
+                (None, Some(_)) => NodeState::Unwanted,
+                _ if desired == actual => NodeState::Configured,
+                _ => NodeState::Pending,
             },
             desired: desired.as_ref().map(ToString::to_string),
             actual: actual.as_ref().map(ToString::to_string),
@@ -205,7 +211,9 @@ impl<S: Schema> Scheduler<S> {
     fn describe_present(&self, node: NodeId) -> Option<NodeRecord> {
         let mut record = self.describe(self.graph.key(node)?, &self.graph.holding(node));
         match self.state_at(node)? {
-            State::Failed { reason, .. } => (record.state, record.reason) = ("failed", Some(reason.into())),
+            State::Failed { reason, .. } => {
+                (record.state, record.reason) = (NodeState::Failed, Some(reason.into()))
+            }
             State::Pending(keys) if !keys.is_empty() => {
                 let keys: Vec<_> = keys.iter().map(ToString::to_string).collect();
                 record.reason = Some(format!("waits for {}", keys.join(", ")));

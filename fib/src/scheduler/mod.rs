@@ -24,7 +24,9 @@ use std::{
 pub use descriptor::{Descriptor, Effect, Found, MetadataMap, Operation, Origin, Schema};
 pub use inspect::{Counts, State};
 pub use record::{Action, OperationRecord, Outcome, Totals, TxnFilter, TxnKind, TxnRecord};
-pub use snapshot::{Difference, Dump, DumpEntry, GraphSnapshot, NodeRecord, Timeline, TimelineEntry, View};
+pub use snapshot::{
+    Difference, Dump, DumpEntry, GraphSnapshot, NodeRecord, NodeState, Timeline, TimelineEntry, View,
+};
 
 use graph::{Failure, Graph};
 use history::History;
@@ -130,7 +132,9 @@ impl<S: Schema> Scheduler<S> {
     pub fn retry(&mut self, key: &S::Key) {
         if let Some(failure) = self.graph.failures.get_mut(key).filter(|failure| !failure.postponed) {
             failure.retry_at = None;
-            self.graph.find(key).into_iter().for_each(|node| self.graph.enqueue(Queue::Changed, node));
+            if let Some(node) = self.graph.find(key) {
+                self.graph.enqueue(Queue::Changed, node);
+            }
         }
     }
 

@@ -41,9 +41,13 @@ impl<S: Schema> Graph<S> {
             self.plan_breaks(&mut steps, budget);
         } else {
             // These steps may be what frees them, and nothing else would call for another look.
-            mem::take(&mut self.stuck).into_iter().for_each(|node| self.enqueue(Queue::Doomed, node));
+            let stuck = mem::take(&mut self.stuck);
+            self.enqueue_all(Queue::Deletion, stuck);
         }
-        steps.iter().rev().for_each(|step| self.put_actual(step.node, step.from));
+        // Backwards, because one node can have several steps.
+        for step in steps.iter().rev() {
+            self.put_actual(step.node, step.from);
+        }
         steps
     }
 
@@ -83,12 +87,12 @@ impl<S: Schema> Graph<S> {
                 }
             }
         }
-        let doomed = actual.is_some() && self.must_go(node);
-        if doomed {
-            self.enqueue(Queue::Doomed, node);
+        let must_delete = actual.is_some() && self.must_go(node);
+        if must_delete {
+            self.enqueue(Queue::Deletion, node);
         }
-        if !backing_off && self.failure(node).is_some_and(|failure| !(doomed && failure.deleting)) {
-            self.forgive(node);
+        if !backing_off && self.failure(node).is_some_and(|failure| !(must_delete && failure.deleting)) {
+            self.clear_failure(node);
         }
     }
 
@@ -108,17 +112,17 @@ impl<S: Schema> Graph<S> {
     }
 
     fn plan_breaks(&mut self, steps: &mut Vec<Step>, budget: usize) {
-        let mut evicted = mem::take(&mut self.undermined);
+        let mut evicted = mem::take(&mut self.dependency_lost);
         if evicted {
             self.evict();
         }
         let mut blocked = mem::take(&mut self.stuck);
         loop {
-            blocked.drain(..).for_each(|node| self.enqueue(Queue::Doomed, node));
+            self.enqueue_all(Queue::Deletion, blocked.drain(..));
             let before = steps.len();
             for table in (0..self.tables.len()).rev() {
                 while steps.len() < budget
-                    && let Some(slot) = self.tables[table].pop(Queue::Doomed)
+                    && let Some(slot) = self.tables[table].pop(Queue::Deletion)
                 {
                     let node = NodeId { table: table as u16, slot };
                     let backing_off =
@@ -135,7 +139,7 @@ impl<S: Schema> Graph<S> {
                 }
             }
             if blocked.is_empty() || steps.len() >= budget {
-                return blocked.into_iter().for_each(|node| self.enqueue(Queue::Doomed, node));
+                return self.enqueue_all(Queue::Deletion, blocked);
             } else if !mem::replace(&mut evicted, true) {
                 self.evict();
             } else if steps.len() == before {
@@ -152,14 +156,14 @@ impl<S: Schema> Graph<S> {
         }
     }
 
-    /// Dooms every key whose actual value rests on something that is gone or going.
+    /// Queues for deletion every key whose actual value rests on something that is gone or going.
     fn evict(&mut self) {
         let unsound = self.values.iter().filter(|&(id, entry)| entry.present > 0 && !self.is_sound(id));
         let unsound: Set<ValueId> = unsound.map(|(id, _)| id).collect();
         for table in self.tables_of(&unsound) {
             for node in self.nodes_of(table) {
                 if self.state(node).1.is_some_and(|id| unsound.contains(&id)) {
-                    self.enqueue(Queue::Doomed, node);
+                    self.enqueue(Queue::Deletion, node);
                 }
             }
         }

@@ -33,7 +33,7 @@ impl<S: Schema> Graph<S> {
         if new == old {
             return false;
         }
-        self.undermined |= self.in_use(node);
+        self.dependency_lost |= self.in_use(node);
         self.set_actual(node, new);
         self.enqueue(Queue::Changed, node);
         let obtained = |id: Option<ValueId>| id.filter(|&id| self.values[id].obtained);
@@ -178,7 +178,9 @@ impl<S: Schema> Scheduler<S> {
             }
         })?;
         for node in graph.unseen(descriptor, &seen, accept) {
-            graph.key(node).into_iter().for_each(|key| differs(key, graph.state(node).1, None));
+            if let Some(key) = graph.key(node) {
+                differs(key, graph.state(node).1, None);
+            }
         }
         Ok(differences)
     }

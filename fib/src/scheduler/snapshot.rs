@@ -6,6 +6,32 @@ use serde::Serialize;
 
 use super::{OperationRecord, Origin, TxnKind, record::timestamp};
 
+/// Where a key in the graph stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It has its desired value.
+    Configured,
+    /// Somebody else has given it a value.
+    Obtained,
+    /// It waits for a dependency.
+    Pending,
+    /// The last operation on it failed.
+    Failed,
+    /// It awaits deletion.
+    Unwanted,
+    /// It is neither desired nor there.
+    Absent,
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A formatter serializes a variant as its name.
+        self.serialize(f)
+    }
+}
+
 /// A key in the graph.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -16,8 +42,8 @@ pub struct NodeRecord {
     pub descriptor: &'static str,
     /// Who made its value.
     pub origin: Origin,
-    /// `configured`, `obtained`, `pending`, `failed`, `unwanted` or `absent`.
-    pub state: &'static str,
+    /// Where it stands.
+    pub state: NodeState,
     /// What the northbound wants.
     pub desired: Option<String>,
     /// What the southbound holds.
@@ -41,7 +67,10 @@ impl fmt::Display for NodeRecord {
         {
             write!(f, " (now {actual})")?;
         }
-        self.reason.iter().try_for_each(|reason| write!(f, ": {reason}"))
+        if let Some(reason) = &self.reason {
+            write!(f, ": {reason}")?;
+        }
+        Ok(())
     }
 }
 
@@ -68,9 +97,9 @@ impl GraphSnapshot {
         for node in &self.nodes {
             missing.remove(&node.key);
             let colour = match node.state {
-                "configured" => "darkgreen",
-                "obtained" => "gray40",
-                "failed" => "red",
+                NodeState::Configured => "darkgreen",
+                NodeState::Obtained => "gray40",
+                NodeState::Failed => "red",
                 _ => "orange",
             };
             let value = node.desired.as_deref().or(node.actual.as_deref()).unwrap_or_default();
@@ -93,8 +122,12 @@ impl fmt::Display for GraphSnapshot {
         }
         for node in &self.nodes {
             writeln!(f, "{node}")?;
-            node.dependencies.iter().try_for_each(|key| writeln!(f, "  depends on {key}"))?;
-            node.derived_from.iter().try_for_each(|key| writeln!(f, "  derived from {key}"))?;
+            for key in &node.dependencies {
+                writeln!(f, "  depends on {key}")?;
+            }
+            if let Some(key) = &node.derived_from {
+                writeln!(f, "  derived from {key}")?;
+            }
         }
         Ok(())
     }
@@ -137,11 +170,12 @@ impl fmt::Display for Timeline {
         }
         for entry in &self.entries {
             writeln!(f, "{} transaction #{} ({})", timestamp(entry.time_ms), entry.sequence, entry.kind)?;
-            entry
-                .operations
-                .iter()
-                .try_for_each(|operation| writeln!(f, "  {operation}: {}", operation.outcome))?;
-            entry.after.iter().try_for_each(|node| writeln!(f, "  {node}"))?;
+            for operation in &entry.operations {
+                writeln!(f, "  {operation}: {}", operation.outcome)?;
+            }
+            if let Some(node) = &entry.after {
+                writeln!(f, "  {node}")?;
+            }
         }
         match &self.current {
             Some(node) => writeln!(f, "now: {node}"),
@@ -209,7 +243,9 @@ impl fmt::Display for Dump {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for entry in &self.entries {
             write!(f, "{}: {}", entry.key, entry.value)?;
-            entry.metadata.iter().try_for_each(|metadata| write!(f, " ({metadata})"))?;
+            if let Some(metadata) = &entry.metadata {
+                write!(f, " ({metadata})")?;
+            }
             writeln!(f, "{}", if entry.origin == Origin::Southbound { " [obtained]" } else { "" })?;
         }
         Ok(())

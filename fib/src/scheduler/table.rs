@@ -23,7 +23,7 @@ pub(super) enum Queue {
     /// Something about the node has changed.
     Changed,
     /// The node may have to be deleted.
-    Doomed,
+    Deletion,
 }
 
 /// Queues and free lists up to this length keep their memory.

@@ -240,6 +240,19 @@ fn a_rival_route_is_left_alone_and_shown_until_it_goes() {
 }
 
 #[test]
+fn an_id_of_another_program_is_passed_over_and_told_apart_from_a_rival_route() {
+    let mut host = Host::new();
+    let theirs = Nexthop { id: 99_000_001, protocol: 12, kind: NexthopKind::Other };
+    host.kernel.interfere(Request::Nexthop(Verb::Create, theirs)).unwrap();
+    host.kernel.interfere(Request::Route(Verb::Create, blackhole(prefix(0), 12))).unwrap();
+    host.update(rib(1, &[2], 0..2));
+    let conflicts = host.fib.status().conflicts;
+    assert_eq!(Vec::from_iter(conflicts.iter().map(|it| it.is_passed_over_id())), [false, true]);
+    let shown = serde_json::json!({"key": "nexthop-id/99000001", "protocol": 12});
+    assert_eq!(serde_json::to_value(&conflicts[1]).unwrap(), shown);
+}
+
+#[test]
 fn a_fight_is_slowed_down_and_reported_until_it_ends() {
     let mut host = Host::with(rib(1, &[2], 0..1));
     let mut rounds = 0;
