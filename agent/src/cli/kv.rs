@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, io::IsTerminal, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::{Args, Subcommand};
 use hyper::Method;
@@ -369,14 +369,17 @@ fn watch(client: &Client, call: Call) -> Result<()> {
 }
 
 fn peers(client: &Client, node: Option<NodeName>, area: Area) -> Result<()> {
-    let mut peers: Vec<Peer> = client.fetch(area.call("/v1/kv/peers")?)?;
+    // Untyped, so that --json prints the fields of a later agent too.
+    let mut peers: Vec<serde_json::Value> = client.fetch(area.call("/v1/kv/peers")?)?;
     if let Some(node) = node {
-        peers.retain(|peer| peer.node == node.as_str());
+        peers.retain(|peer| peer["node"] == node.as_str());
         ensure!(!peers.is_empty(), "{node} is no peer");
     }
     if client.json {
         return output::json(&peers);
     }
+    let peers: Vec<Peer> = serde_json::from_value(peers.into())
+        .context("cannot read the agent's reply; if it is another version, try --json")?;
     let rows = peers.into_iter().map(|peer| {
         [
             peer.area,

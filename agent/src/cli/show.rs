@@ -110,9 +110,17 @@ pub(super) fn doctor(client: &Client) -> Result<()> {
                 .try_for_each(|finding| output::line(format!("           {}", output::printable(finding))))
         })
     };
-    let diagnosis = client.fetch(Call::get("/v1/doctor"));
-    let diagnosis = diagnosis.unwrap_or_else(|error| Diagnosis::without_agent(format!("{error:#}")));
-    let printed = if client.json { output::json(&diagnosis) } else { render(&diagnosis) };
+    let call = Call::get("/v1/doctor");
+    let without_agent = |error: anyhow::Error| Diagnosis::without_agent(format!("{error:#}"));
+    if client.json {
+        // Untyped, so that the fields of a later agent are printed too.
+        let diagnosis = client.fetch(call).unwrap_or_else(|error| serde_json::json!(without_agent(error)));
+        let printed = output::json(&diagnosis);
+        ensure!(diagnosis["healthy"] == true, "a check failed");
+        return printed;
+    }
+    let diagnosis = client.fetch(call).unwrap_or_else(without_agent);
+    let printed = render(&diagnosis);
     ensure!(diagnosis.healthy, "a check failed");
     printed
 }
