@@ -11,7 +11,7 @@ use std::{
 use nix::mount::{MntFlags, umount2};
 use tempfile::TempDir;
 use weft::lab::{
-    oracle::Faults,
+    oracle::{self, Faults},
     testbed::{Survey, Testbed},
     topology::Topology,
 };
@@ -68,6 +68,13 @@ impl Lab {
         (0..count).map(|index| Node::new(self, index)).collect()
     }
 
+    /// Gives the node `name` another build of `weft`: for its next start, and as the client of later handles.
+    #[track_caller]
+    pub fn set_binary(&self, name: &str, binary: &Path) {
+        let index = self.node(name).index;
+        self.testbed().agents[index].binary = binary.into();
+    }
+
     /// Starts every agent, and waits for nothing.
     pub fn start_all(&self) {
         self.testbed().start_all().unwrap();
@@ -97,6 +104,27 @@ impl Lab {
         // A replaced group shows before the kernel has flushed the old one's packets. Listing nexthops waits
         // for the lock that it holds meanwhile, which all namespaces share.
         self.testbed().fabric.netns(0).ip(&["nexthop", "show"]).unwrap();
+    }
+
+    /// Like [`Lab::await_routes`], which takes any next hop in a lab of several areas. This takes only those
+    /// of the shortest paths, so the lab's borders must lie on them.
+    #[track_caller]
+    pub fn await_shortest_paths(&self) {
+        wait_within(PATIENCE, "the shortest paths", || {
+            let testbed = self.testbed();
+            for node in (0..testbed.agents.len()).filter(|node| !testbed.faults.absent.contains(node)) {
+                let expected = oracle::expected(&testbed.topology, &testbed.faults, node);
+                let actual = testbed.table(node).unwrap();
+                let mut prefixes = expected.keys().chain(actual.keys());
+                if let Some(prefix) = prefixes.find(|prefix| expected.get(prefix) != actual.get(prefix)) {
+                    let name = &testbed.topology.nodes[node].name;
+                    let (has, wanted) = (actual.get(prefix), expected.get(prefix));
+                    return Err(format!("for {prefix}, {name} has {has:?} and should have {wanted:?}"));
+                }
+            }
+            Ok(())
+        });
+        self.await_routes();
     }
 
     /// Asserts that every kernel's routes are right now.
