@@ -15,10 +15,10 @@ use weft_proto::AreaName;
 
 use crate::{
     Error,
-    config::Config,
-    kvstore::{Filter, Record, Tenure, Write},
+    daemon::Daemon,
     runtime::{self, Handle, Notice, Subscription},
 };
+use weft_core::kvstore::{Filter, Ownership, Record, Write};
 
 /// A whole routing agent, on threads of its own. Its futures run on any executor.
 ///
@@ -34,12 +34,13 @@ impl Agent {
     /// Starts an agent from a config file, in the calling thread's network namespace.
     pub fn start(config: impl AsRef<Path>) -> Result<Self, Error> {
         let (path, started) = (config.as_ref().to_owned(), Instant::now());
-        let config = Config::load(&path).map_err(|error| Error::invalid(format!("{error:#}")))?;
+        let config =
+            crate::files::load_config(&path).map_err(|error| Error::invalid(format!("{error:#}")))?;
         let ((report, outcome), (owner, dropped)) = (mpsc::channel(), oneshot::channel());
         let run = move || {
             let ended = runtime::block_on(async {
-                let agent = runtime::Agent::start(&path, config, started).await?;
-                let handle = agent.handle.clone();
+                let agent = Daemon::start(&path, config, started).await?;
+                let handle = agent.handle();
                 drop(report.send(Ok(handle.clone())));
                 tokio::spawn(async move {
                     _ = dropped.await;
@@ -64,7 +65,12 @@ impl Agent {
     /// The store of `area`, which may be left out on a node with one area.
     pub async fn store(&self, area: Option<&str>) -> Result<Store, Error> {
         let area = area.map(str::to_owned);
-        let area = self.handle.node(move |node, _| Ok(node.kv.choose(area.as_deref())?.name.clone())).await?;
+        let area = self
+            .handle
+            .ask(move |node, _| {
+                Ok(node.stores().choose(area.as_deref()).map_err(Error::area)?.name().clone())
+            })
+            .await?;
         Ok(Store { handle: self.handle.clone(), area })
     }
 
@@ -127,7 +133,7 @@ impl Store {
         let (area, wanted) = (self.area.clone(), key.to_owned());
         let record = self
             .handle
-            .synced(move |node, _| Ok(node.kv.choose(Some(area.as_str()))?.store.get(&wanted).cloned()));
+            .synced_store(Some(area.to_string()), move |area, _| Ok(area.store().get(&wanted).cloned()));
         Ok(record.await?.map(|record| Entry::new(key, &record)))
     }
 
@@ -149,19 +155,19 @@ impl Store {
 
     /// Writes a value that the agent refreshes until another overrides it. It outlives the agent by `ttl` at most.
     pub async fn keep(&self, key: &str, value: impl Into<Vec<u8>>, ttl: Duration) -> Result<u64, Error> {
-        self.own(key, value.into(), ttl, Tenure::Keep).await
+        self.own(key, value.into(), ttl, Ownership::Keep).await
     }
 
     /// Like [`Self::keep`], and the agent writes the value again whenever another node overrides it.
     pub async fn persist(&self, key: &str, value: impl Into<Vec<u8>>, ttl: Duration) -> Result<u64, Error> {
-        self.own(key, value.into(), ttl, Tenure::Persist).await
+        self.own(key, value.into(), ttl, Ownership::Persist).await
     }
 
     /// Stops refreshing `key`, so that it expires. Says whether the agent was refreshing it.
     pub async fn clear(&self, key: &str) -> Result<bool, Error> {
         let (area, key) = (self.area.clone(), key.to_owned());
         self.handle
-            .node(move |node, _| node.kv.choose_mut(Some(area.as_str()))?.clear(&key).map_err(Error::from))
+            .store(Some(area.to_string()), move |area, _| area.clear(&key).map_err(Error::refused))
             .await
     }
 
@@ -175,12 +181,18 @@ impl Store {
         self.watch(Filter { prefixes: [prefix.to_owned()].into_iter().collect(), ..Filter::default() }).await
     }
 
-    async fn own(&self, key: &str, value: Vec<u8>, ttl: Duration, tenure: Tenure) -> Result<u64, Error> {
+    async fn own(
+        &self,
+        key: &str,
+        value: Vec<u8>,
+        ttl: Duration,
+        ownership: Ownership,
+    ) -> Result<u64, Error> {
         self.write(Write {
             key: key.into(),
             value: Some(value.into()),
             ttl: Some(ttl),
-            tenure: Some(tenure),
+            ownership: Some(ownership),
             ..Write::default()
         })
         .await
@@ -189,13 +201,15 @@ impl Store {
     async fn write(&self, write: Write) -> Result<u64, Error> {
         let area = self.area.clone();
         self.handle
-            .synced(move |node, now| Ok(node.kv.choose_mut(Some(area.as_str()))?.write(write, now)?))
+            .synced_store(Some(area.to_string()), move |area, now| {
+                area.write(write, now).map_err(Error::refused)
+            })
             .await
     }
 
     async fn watch(&self, filter: Filter) -> Result<Watch, Error> {
         let filter = Filter { areas: [self.area.clone()].into(), ..filter };
-        self.handle.engine(|engine, _| engine.subscribers.add(filter, &engine.node.kv)).await?.map(Watch)
+        self.handle.watch(filter).await.map(Watch)
     }
 }
 

@@ -1,5 +1,7 @@
 //! Why a request to the agent failed.
 
+use weft_core::kvstore::{AreaError, Refusal};
+
 /// A failed request, with a message that gives the cause and the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
@@ -42,6 +44,20 @@ impl Error {
 
     pub(crate) fn system(error: impl Into<anyhow::Error>) -> Self {
         ErrorKind::System.because(format!("{:#}", error.into()))
+    }
+
+    pub(crate) fn area(error: AreaError) -> Self {
+        Self::invalid(error)
+    }
+
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        let kind = match refusal {
+            Refusal::Reserved | Refusal::KeyLength | Refusal::Invalid(_) => ErrorKind::Invalid,
+            Refusal::ValueSize => ErrorKind::TooLarge,
+            Refusal::NothingToRefresh => ErrorKind::NotFound,
+            _ => ErrorKind::Refused,
+        };
+        kind.because(refusal)
     }
 
     pub(crate) fn exiting() -> Self {

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use weft::lab::topology::Topology;
+use weft_lab::topology::Topology;
 use weft_netns_tests::Node;
 use weft_proto::Metric;
 

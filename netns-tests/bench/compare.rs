@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
-use weft::lab::{oracle, table};
+use weft_lab::{oracle, table};
 use weft_netns_tests::{Lab, Node, Table, Traffic, bulk_prefixes};
 
 use crate::{
@@ -181,7 +181,7 @@ fn cold_start(kind: Kind, weft: &Path) -> Result<Figures> {
 }
 
 fn ipv6(node: &Node) -> Ipv6Addr {
-    weft::lab::topology::loopback_v6(node.index)
+    weft_lab::topology::loopback_v6(node.index)
 }
 
 fn link_failure(kind: Kind, weft: &Path) -> Result<Figures> {

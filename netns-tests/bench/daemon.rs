@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use weft::lab::netns::search_path;
+use weft_lab::netns::search_path;
 use weft_netns_tests::{Node, Process};
 
 #[derive(Default)]

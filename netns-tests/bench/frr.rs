@@ -9,7 +9,7 @@ use nix::{
     mount::{MsFlags, mount},
     unistd::Group,
 };
-use weft::lab::topology::Topology;
+use weft_lab::topology::Topology;
 use weft_netns_tests::Node;
 
 use crate::{

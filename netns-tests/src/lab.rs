@@ -10,7 +10,7 @@ use std::{
 
 use nix::mount::{MntFlags, umount2};
 use tempfile::TempDir;
-use weft::lab::{
+use weft_lab::{
     oracle::{self, Faults},
     testbed::{Survey, Testbed},
     topology::Topology,

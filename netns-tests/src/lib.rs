@@ -38,7 +38,7 @@ pub use soak::{Soak, SoakReport};
 pub use traffic::Traffic;
 pub use usage::Usage;
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};
-pub use weft::lab::{
+pub use weft_lab::{
     netns::Netns,
     probe::Report,
     process::Process,

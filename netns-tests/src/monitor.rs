@@ -3,7 +3,7 @@
 use std::{fs, path::PathBuf, process::Command};
 
 use tempfile::TempDir;
-use weft::lab::netns::search_path;
+use weft_lab::netns::search_path;
 
 use crate::{Netns, Node, Process, sandbox, wait_until};
 

@@ -9,7 +9,7 @@ use std::{
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use weft::lab::{
+use weft_lab::{
     agent::Agent,
     topology::{loopback_v4, loopback_v6, overlay},
 };

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use weft::lab::topology::{Format, Topology, overlay};
+use weft_lab::topology::{Format, Topology, overlay};
 use weft_proto::Metric;
 
 use crate::Lab;

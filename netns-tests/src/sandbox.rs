@@ -9,7 +9,7 @@ use std::{
 };
 
 use tempfile::TempDir;
-use weft::lab::isolation;
+use weft_lab::isolation;
 
 const CAP_NET_ADMIN: libc::c_ulong = 12;
 const CAP_NET_RAW: libc::c_ulong = 13;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use weft::lab::probe::{Course, Probe};
+use weft_lab::probe::{Course, Probe};
 
 use crate::{Netns, Node, PATIENCE, Report};
 

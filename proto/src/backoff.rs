@@ -7,17 +7,23 @@ use std::time::Duration;
 pub struct Backoff {
     first: Duration,
     longest: Duration,
+    factor: u32,
 }
 
 impl Backoff {
     /// Starts at `first`, and never exceeds `longest`.
     pub const fn new(first: Duration, longest: Duration) -> Self {
-        Self { first, longest }
+        Self { first, longest, factor: 2 }
+    }
+
+    /// Grows by `factor` instead of doubling.
+    pub const fn with_factor(self, factor: u32) -> Self {
+        Self { factor, ..self }
     }
 
     /// The delay after `earlier` attempts: `first` for none, twice that for one, and so on.
     pub fn delay(self, earlier: u32) -> Duration {
-        self.first.saturating_mul(2u32.saturating_pow(earlier)).min(self.longest)
+        self.first.saturating_mul(self.factor.saturating_pow(earlier)).min(self.longest)
     }
 
     /// Like [`Self::delay`], except that the first `free` attempts have none.

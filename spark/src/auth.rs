@@ -84,7 +84,9 @@ impl Keys {
         let header = [MAGIC[0], MAGIC[1], FORMAT, self.0.len() as u8];
         let covered = [&source.octets()[..], &header, body].concat();
         let mut sealed = header.to_vec();
-        self.0.iter().for_each(|key| sealed.extend_from_slice(hmac::sign(key, &covered).as_ref()));
+        for key in self.0.iter() {
+            sealed.extend_from_slice(hmac::sign(key, &covered).as_ref());
+        }
         sealed.extend_from_slice(body);
         sealed
     }

@@ -9,7 +9,7 @@ use std::{
 use prost::Message;
 use tracing::warn;
 use weft_proto::{
-    NodeName,
+    Backoff, NodeName,
     wire::spark::{Heartbeat, Hello, Packet, packet::Body},
 };
 
@@ -34,6 +34,8 @@ pub(crate) struct Local {
     pub(crate) started: Instant,
     pub(crate) initialized: bool,
     pub(crate) measure_rtt: bool,
+    /// The number of the last packet, by which neighbours tell a replay.
+    pub(crate) packet_number: u64,
     pub(crate) counters: Counters,
     pub(crate) events: VecDeque<Event>,
     pub(crate) transmits: VecDeque<Transmit>,
@@ -52,24 +54,28 @@ impl Local {
     }
 }
 
-/// Retransmission at growing intervals.
+/// Retransmission at intervals that triple.
 #[derive(Clone, Copy)]
-pub(crate) struct Backoff {
+pub(crate) struct Retransmit {
     pub(crate) due: Instant,
-    interval: Duration,
+    sent: u32,
 }
 
-impl Backoff {
+impl Retransmit {
     pub(crate) fn starting(now: Instant) -> Self {
-        Self { due: now, interval: FIRST_RETRY }
+        Self { due: now, sent: 0 }
+    }
+
+    fn interval(&self, longest: Duration) -> Duration {
+        Backoff::new(FIRST_RETRY, longest).with_factor(3).delay(self.sent)
     }
 
     /// Whether it is time to send. If so, the next time is set, at most `longest` away.
     pub(crate) fn fire(&mut self, longest: Duration, now: Instant) -> bool {
         let due = self.due <= now;
         if due {
-            self.due = now + self.interval.min(longest);
-            self.interval = (self.interval * 3).min(longest * 3);
+            self.due = now + self.interval(longest);
+            self.sent = self.sent.saturating_add(1);
         }
         due
     }
@@ -83,7 +89,7 @@ pub(crate) struct Interface {
     pub(crate) rejected: Option<(Ipv6Addr, Rejection, Instant)>,
     /// When a neighbour last appeared.
     pub(crate) last_arrival: Instant,
-    hello: Backoff,
+    hello: Retransmit,
     /// The time at which the budget for provoked hellos is whole again.
     budget_full_at: Instant,
     reply_at: Option<Instant>,
@@ -99,7 +105,7 @@ impl Interface {
             neighbors: BTreeMap::new(),
             rejected: None,
             last_arrival: now,
-            hello: Backoff::starting(now),
+            hello: Retransmit::starting(now),
             budget_full_at: now,
             reply_at: None,
             logged: None,
@@ -108,7 +114,7 @@ impl Interface {
 
     /// Sends a hello now and repeats it soon, because there is news.
     pub(crate) fn announce(&mut self, now: Instant) {
-        self.hello = Backoff::starting(now);
+        self.hello = Retransmit::starting(now);
     }
 
     pub(crate) fn entry(
@@ -181,7 +187,9 @@ impl Interface {
 
     /// Gives every neighbour `input`.
     pub(crate) fn step_all(&mut self, input: Input, now: Instant) {
-        self.neighbors.values_mut().for_each(|entry| entry.step(input, now));
+        for entry in self.neighbors.values_mut() {
+            entry.step(input, now);
+        }
     }
 
     /// Reports the neighbours that changed, and forgets those that are gone.
@@ -213,10 +221,12 @@ impl Interface {
             self.neighbors.values_mut().filter_map(|e| e.poll_handshake(local, now)).collect();
         // A handshake lists our neighbours as a hello does.
         let spoken = !handshakes.is_empty();
-        handshakes.into_iter().for_each(|handshake| self.send(Body::Handshake(handshake), local, now));
+        for handshake in handshakes {
+            self.send(Body::Handshake(handshake), local, now);
+        }
 
         let heartbeat = local.config.timers.heartbeat;
-        let steady = self.hello.interval >= heartbeat;
+        let steady = self.hello.interval(heartbeat) == heartbeat;
         let periodic = self.hello.fire(heartbeat, now);
         if periodic && steady {
             self.hello.due = local.next_tick(now);
@@ -225,7 +235,7 @@ impl Interface {
         let settled = !self.neighbors.is_empty() && self.neighbors.values().all(Entry::is_settled);
         if provoked && !settled {
             // The next step of the exchange may be lost, and should not wait for a heartbeat.
-            self.hello = Backoff { due: self.hello.due.min(now + FIRST_RETRY), interval: FIRST_RETRY * 3 };
+            self.hello = Retransmit { due: self.hello.due.min(now + FIRST_RETRY), sent: 1 };
         }
         if spoken || !(periodic || provoked) {
             return;
@@ -240,10 +250,11 @@ impl Interface {
     pub(crate) fn send(&self, body: Body, local: &mut Local, now: Instant) {
         let Some(source) = self.address else { return };
         local.counters.sent += 1;
+        local.packet_number += 1;
         let packet = Packet {
             node: local.config.node.to_string(),
             incarnation: local.incarnation,
-            counter: local.counters.sent,
+            counter: local.packet_number,
             ifindex: self.ifindex,
             forwarding: local.config.forwarding || local.initialized,
             initialized: local.initialized,

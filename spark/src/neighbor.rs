@@ -15,7 +15,7 @@ use crate::{
     Neighbor, NeighborId, Peer, Rejection,
     State::{self, Established, Hold, Idle, Negotiate, Restart, Warm},
     auth::Nonce,
-    interface::{Backoff, Local},
+    interface::{Local, Retransmit},
 };
 
 /// The protocol versions that this build speaks.
@@ -76,7 +76,7 @@ pub(crate) struct Entry {
     grace: Duration,
     grace_until: Option<Instant>,
     /// Runs while a handshake of ours awaits its reply.
-    handshake: Option<Backoff>,
+    handshake: Option<Retransmit>,
     owes_reply: bool,
 }
 
@@ -209,7 +209,9 @@ impl Entry {
             (Established | Restart, Restarting) => {
                 self.help_restart(now);
                 self.hold_until = None;
-                self.session.iter_mut().for_each(|session| session.departed = true);
+                if let Some(session) = &mut self.session {
+                    session.departed = true;
+                }
             }
             (_, Restarting) => self.reset(Idle, "it exited before it initialized", now),
             (_, Leaving) => self.reset(Idle, "it left", now),
@@ -260,13 +262,13 @@ impl Entry {
     }
 
     fn offer_handshake(&mut self, now: Instant) {
-        self.handshake.get_or_insert(Backoff::starting(now));
+        self.handshake.get_or_insert(Retransmit::starting(now));
     }
 
     /// Sends our terms again, because they changed.
     pub(crate) fn renegotiate(&mut self, now: Instant) {
         if self.agreement.is_some() || self.state == Negotiate {
-            self.handshake = Some(Backoff::starting(now));
+            self.handshake = Some(Retransmit::starting(now));
         }
     }
 
@@ -335,16 +337,13 @@ impl Entry {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        [self.hold_until, self.grace_until, self.handshake.map(|backoff| backoff.due)]
-            .into_iter()
-            .flatten()
-            .min()
+        [self.hold_until, self.grace_until, self.handshake.map(|timer| timer.due)].into_iter().flatten().min()
     }
 
     /// The handshake to send now, if one is due.
     pub(crate) fn poll_handshake(&mut self, local: &Local, now: Instant) -> Option<Handshake> {
         let timers = local.config.timers;
-        let offer = self.handshake.as_mut().is_some_and(|backoff| backoff.fire(timers.heartbeat, now));
+        let offer = self.handshake.as_mut().is_some_and(|timer| timer.fire(timers.heartbeat, now));
         if !std::mem::take(&mut self.owes_reply) && !offer {
             return None;
         }

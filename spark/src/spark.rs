@@ -42,6 +42,7 @@ impl Spark {
             started: now,
             initialized: false,
             measure_rtt: false,
+            packet_number: 0,
             counters: Counters::default(),
             events: VecDeque::new(),
             transmits: VecDeque::new(),
@@ -78,17 +79,20 @@ impl Spark {
             Command::Restore(id, address) => {
                 if let Some(interface) = self.interfaces.get_mut(&id.ifindex) {
                     let entry = interface.entry((id.node, id.remote_ifindex), address, local, now);
-                    entry
-                        .into_iter()
-                        .filter(|entry| entry.area.is_some())
-                        .for_each(|entry| entry.restore(now));
+                    if let Ok(entry) = entry
+                        && entry.area.is_some()
+                    {
+                        entry.restore(now);
+                    }
                     return interface.report(local, now);
                 }
             }
             Command::Discover => self.window = Some(now),
             Command::Initialized => {
                 local.initialized = true;
-                self.interfaces.values_mut().for_each(|interface| interface.announce(now));
+                for interface in self.interfaces.values_mut() {
+                    interface.announce(now);
+                }
             }
             Command::StopHelping(id) => {
                 let interface = self.interfaces.get_mut(&id.ifindex);
@@ -103,7 +107,9 @@ impl Spark {
                 if std::mem::replace(&mut local.config.timers, timers) != timers {
                     for interface in self.interfaces.values_mut() {
                         interface.announce(now);
-                        interface.neighbors.values_mut().for_each(|entry| entry.renegotiate(now));
+                        for entry in interface.neighbors.values_mut() {
+                            entry.renegotiate(now);
+                        }
                     }
                 }
             }
@@ -119,9 +125,9 @@ impl Spark {
     fn say_farewell(&mut self, hello: Hello, now: Instant) {
         self.silent = true;
         for _ in 0..FAREWELLS {
-            self.interfaces
-                .values()
-                .for_each(|interface| interface.send(Body::Hello(hello), &mut self.local, now));
+            for interface in self.interfaces.values() {
+                interface.send(Body::Hello(hello), &mut self.local, now);
+            }
         }
     }
 
@@ -152,7 +158,9 @@ impl Spark {
     pub fn handle_timeout(&mut self, now: Instant) {
         if !self.silent {
             let entries = self.interfaces.values_mut().flat_map(|interface| interface.neighbors.values_mut());
-            entries.for_each(|entry| entry.handle_timeout(now));
+            for entry in entries {
+                entry.handle_timeout(now);
+            }
             self.advance(now);
         }
     }

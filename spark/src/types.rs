@@ -56,7 +56,8 @@ pub struct NeighborId {
 }
 
 /// How far discovery of a neighbour has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
 pub enum State {
     /// Not heard.
     Idle,

@@ -10,7 +10,8 @@ use std::{
 use bytes::Bytes;
 use criterion::{BatchSize, Criterion, criterion_group, criterion_main};
 use prost::Message;
-use weft::{
+use weft_core::{
+    AreaId, NodeId,
     config::Config,
     decision::{Decision, Graph, Spf},
     kvstore::{KvStore, PeerAction, PeerEvent, Settings, Store, Usage},
@@ -119,31 +120,39 @@ fn spf(criterion: &mut Criterion) {
     let theirs = petgraph::Graph::<(), u64>::from_edges(edges);
     let dijkstra = || petgraph::algo::dijkstra(&theirs, 0.into(), None, |edge| *edge.weight());
     assert_eq!(
-        Spf::run(&graph, Graph::SELF).cost(graph.id("n5050").unwrap()),
+        Spf::run(&graph, NodeId::SELF).cost(graph.id("n5050").unwrap()),
         Some(dijkstra()[&petgraph::graph::NodeIndex::new(5050)])
     );
     criterion.bench_function("spf 10000 nodes, weft with ECMP", |bencher| {
-        bencher.iter(|| Spf::run(black_box(&graph), Graph::SELF))
+        bencher.iter(|| Spf::run(black_box(&graph), NodeId::SELF))
     });
     criterion.bench_function("spf 10000 nodes, petgraph costs only", |bencher| bencher.iter(dijkstra));
 }
 
 fn link_event(criterion: &mut Criterion) {
-    let config =
-        Config::parse(Path::new("weft.toml"), "node = 'n0'\ninterfaces = []\ninsecure = true").unwrap();
+    let config = Config::parse(
+        Path::new("weft.toml"),
+        "node = 'n0'\ninterfaces = []\ninsecure = true",
+        &Default::default(),
+    )
+    .unwrap();
     for (side, each) in [(32, 10), (100, 1), (100, 10), (100, 100)] {
         let mut now = Instant::now();
         let mut decision = Decision::new(&config, now);
-        decision.set_own(0, &adjacencies(side, 0));
+        decision.set_own(AreaId::default(), &adjacencies(side, 0));
         for node in 1..side * side {
             let mut packed = Vec::new();
             (0..each).for_each(|number| {
                 format!("fd00:{node:x}:{number:x}::/48").parse::<Prefix>().unwrap().pack(&mut packed)
             });
             let prefixes = PrefixDb { sets: vec![PrefixSet { attributes: None, prefixes: packed.into() }] };
-            decision.key_changed(0, &format!("prefix:n{node}:0"), Some(&prefixes.encode_to_vec().into()));
             decision.key_changed(
-                0,
+                AreaId::default(),
+                &format!("prefix:n{node}:0"),
+                Some(&prefixes.encode_to_vec().into()),
+            );
+            decision.key_changed(
+                AreaId::default(),
                 &format!("adj:n{node}"),
                 Some(&adjacencies(side, node).encode_to_vec().into()),
             );
@@ -158,7 +167,7 @@ fn link_event(criterion: &mut Criterion) {
             |bencher| {
                 bencher.iter(|| {
                     now += Duration::from_secs(10);
-                    decision.key_changed(0, "adj:n1", Some(&states[0]));
+                    decision.key_changed(AreaId::default(), "adj:n1", Some(&states[0]));
                     states.reverse();
                     assert!(decision.update(2, now).routes.is_empty());
                 });

@@ -6,7 +6,7 @@ use std::{
 };
 
 use fastrand::Rng;
-use weft::{
+use weft_core::{
     kvstore::Write,
     route::{Attributes, Drain, PrefixTable},
 };
@@ -223,7 +223,9 @@ impl Run {
             13 => {
                 let metric = rng.bool().then(|| Metric::saturating(rng.u64(1..40)));
                 world.intend(end, |intent| {
-                    _ = intent.links.insert(format!("eth{link}"), weft::intent::LinkIntent { drain, metric })
+                    _ = intent
+                        .links
+                        .insert(format!("eth{link}"), weft_core::intent::LinkIntent { drain, metric })
                 });
                 format!("r{end} on link {link}: drain {drain}, metric {metric:?}")
             }
@@ -245,7 +247,7 @@ impl Run {
                 };
                 let area = format!("a{}", world.plan.links[link].area);
                 world.with_node(end, |node, now| {
-                    node.kv.area(&area).map(|area| area.write(write.clone(), now))
+                    node.stores_mut().area(&area).map(|area| area.write(write.clone(), now))
                 });
                 format!("r{end} writes {write:?}")
             }

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft::{
+use weft_core::{
     config::Config,
     intent::Intent,
     node::{Node, Start},
@@ -72,7 +72,8 @@ pub(crate) fn link_of(ifindex: u32) -> usize {
     ifindex as usize - 2
 }
 
-pub(crate) fn address(node: usize, link: usize) -> Ipv6Addr {
+/// The link-local address of `node` on `link`.
+pub fn address(node: usize, link: usize) -> Ipv6Addr {
     Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 1, node as u16, link as u16)
 }
 
@@ -92,7 +93,9 @@ impl Host {
         };
         let (kernel, interfaces): (_, BTreeMap<_, _>) =
             (ModelKernel::new(), links.map(|link| (ifindex(link), interface(link))).collect());
-        interfaces.values().for_each(|link| kernel.set_link(link));
+        for link in interfaces.values() {
+            kernel.set_link(link);
+        }
         Self {
             kernel,
             routes: BTreeMap::new(),

@@ -4,13 +4,12 @@
 //! [`chaos::run`] draws a plan and a schedule of faults from a seed, and judges the outcome by the [`oracle`].
 
 pub mod chaos;
-pub mod fuzz;
 mod host;
 pub mod oracle;
 mod plan;
 mod transport;
 mod world;
 
-pub use host::{Host, Trace};
+pub use host::{Host, Trace, address};
 pub use plan::{LinkPlan, NodePlan, Plan};
 pub use world::{Wire, World};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use weft::route::Drain;
+use weft_core::route::Drain;
 use weft_fib::{LabelRoute, NextHop};
 use weft_proto::Prefix;
 
@@ -200,7 +200,7 @@ impl Expected {
     pub fn check(&self, world: &World) -> Result<(), String> {
         let running = || (0..world.hosts.len()).filter(|&node| world.hosts[node].is_running());
         if let Some(node) = running().find(|&node| !world.node(node).is_initialized()) {
-            return Err(format!("r{node} has not reached {:?}", world.node(node).timeline.pending()));
+            return Err(format!("r{node} has not reached {:?}", world.node(node).timeline().pending()));
         }
         for (&area, map) in &self.areas {
             for arc in map.leaving.iter().flatten() {

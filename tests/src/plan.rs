@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fmt::Write, path::Path, sync::Arc};
 
-use weft::config::Config;
+use weft_core::config::Config;
 use weft_proto::Prefix;
 
 /// One node. Its name is `r` and its number.
@@ -128,6 +128,8 @@ impl Plan {
                 .filter(|(of, _)| *of == area)
                 .for_each(|(_, setting)| _ = writeln!(text, "{setting}"));
         }
-        Config::parse(Path::new("/simulated.toml"), &(text + &plan.tables)).expect("a valid config").into()
+        Config::parse(Path::new("/simulated.toml"), &(text + &plan.tables), &Default::default())
+            .expect("a valid config")
+            .into()
     }
 }

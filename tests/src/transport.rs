@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft::{
+use weft_core::{
     kvstore::{Lane, PeerAction, PeerEvent},
     node::Input,
 };

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft::{
+use weft_core::{
     intent::Intent,
     kvstore::Area,
     node::{Input, Node, Output},
@@ -195,7 +195,9 @@ impl World {
         edit(interface);
         host.kernel.set_link(interface);
         let event = LinkEvent::Changed(interface.clone());
-        host.process.iter_mut().for_each(|process| process.fib.handle_kernel_events(self.now));
+        if let Some(process) = &mut host.process {
+            process.fib.handle_kernel_events(self.now);
+        }
         self.kernel_changed(node);
         self.give(node, Input::Link(event));
     }
@@ -214,7 +216,7 @@ impl World {
 
     /// The store that `node` has for `area`.
     pub fn store(&self, node: usize, area: usize) -> &Area {
-        self.node(node).kv.choose(Some(&format!("a{area}"))).expect("the node is in the area")
+        self.node(node).stores().choose(Some(&format!("a{area}"))).expect("the node is in the area")
     }
 
     /// The state in which `node` has `neighbor`, on the first link between them.
@@ -350,12 +352,9 @@ impl World {
                 process.fib.poll_timeout(),
                 written,
             ];
-            deadlines
-                .into_iter()
-                .flatten()
-                .min()
-                .into_iter()
-                .for_each(|at| self.wake(node, at.saturating_duration_since(now)));
+            if let Some(at) = deadlines.into_iter().flatten().min() {
+                self.wake(node, at.saturating_duration_since(now));
+            }
         }
     }
 

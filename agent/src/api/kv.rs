@@ -18,14 +18,14 @@ use utoipa::{IntoParams, ToSchema};
 use weft_proto::NodeName;
 
 use super::{
-    Reply,
+    Reply, Word,
     request::{Args, Body},
 };
 use crate::{
     Error,
-    kvstore::{Change, Filter, Record, Tenure, Write},
     runtime::{Handle, Notice},
 };
+use weft_core::kvstore::{Change, Filter, Ownership, Record, Write};
 
 /// The node's thread takes this many writes at a time, so that routing can get in between.
 const SLICE: usize = 256;
@@ -81,13 +81,13 @@ pub(crate) struct KeyArgs {
 /// One key
 #[utoipa::path(get, path = "/v1/kv/get", params(KeyArgs), responses((status = 200, body = Entry)))]
 pub(super) async fn get(State(handle): State<Handle>, Args(args): Args<KeyArgs>) -> Reply<Entry> {
-    let found = handle.synced(move |node, _| {
-        let area = node.kv.choose(args.area.as_deref())?;
-        let missing = || Error::not_found(format!("area {} has no key {:.200?}", area.name, args.key));
-        let (key, record) = area.store.entry(&args.key).ok_or_else(missing)?;
-        Ok(Change { area: area.name.clone(), key: key.clone(), record: record.clone(), expired: false })
+    let key = args.key.clone();
+    let found = handle.synced_store(args.area, move |area, _| {
+        let missing = || Error::not_found(format!("area {} has no key {key:.200?}", area.name()));
+        Ok((area.name().clone(), area.store().get(&key).ok_or_else(missing)?.clone()))
     });
-    Ok(Json(Entry::of(&found.await?, true)))
+    let (area, record) = found.await?;
+    Ok(Json(Entry::new(area.as_str(), &args.key, &record, true)))
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -116,7 +116,7 @@ pub(crate) struct SetEntry {
     pub(crate) ttl_ms: Option<u64>,
     /// By default 0, or for a refresh the stored one plus 1.
     pub(crate) ttl_version: Option<u64>,
-    pub(crate) tenure: Option<Tenure>,
+    pub(crate) tenure: Option<Ownership>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -144,7 +144,15 @@ impl TryFrom<SetEntry> for Write {
             (None, text) => text.map(String::into_bytes),
         };
         let ttl = ttl_ms.map(Duration::from_millis);
-        Ok(Self { key, value: value.map(Into::into), version, originator, ttl, ttl_version, tenure })
+        Ok(Self {
+            key,
+            value: value.map(Into::into),
+            version,
+            originator,
+            ttl,
+            ttl_version,
+            ownership: tenure,
+        })
     }
 }
 
@@ -159,8 +167,7 @@ pub(super) async fn set(
     let mut results = Vec::with_capacity(writes.len());
     loop {
         let (slice, area): (Vec<Write>, _) = (writes.by_ref().take(SLICE).collect(), request.area.clone());
-        let written = handle.synced(move |node, now| {
-            let area = node.kv.choose_mut(area.as_deref())?;
+        let written = handle.synced_store(area, move |area, now| {
             Ok(slice.into_iter().map(|write| (write.key.clone(), area.write(write, now))).collect::<Vec<_>>())
         });
         results.extend(written.await?.into_iter().map(|(key, outcome)| {
@@ -176,13 +183,13 @@ pub(super) async fn set(
 /// Stop refreshing a key that the agent keeps, so that it expires
 #[utoipa::path(post, path = "/v1/kv/clear", request_body = KeyArgs, responses((status = 200, body = KeyArgs)))]
 pub(super) async fn clear(State(handle): State<Handle>, Body(args): Body<KeyArgs>) -> Reply<KeyArgs> {
-    let cleared = handle.node(|node, _| match node.kv.choose_mut(args.area.as_deref())?.clear(&args.key) {
+    let cleared = handle.store(args.area.clone(), |area, _| match area.clear(&args.key) {
         Ok(true) => Ok(args),
         Ok(false) => Err(Error::not_found(format!(
             "this agent does not keep {:.200?}; to remove any other key, refresh it with a short TTL",
             args.key
         ))),
-        Err(refusal) => Err(refusal.into()),
+        Err(refusal) => Err(Error::refused(refusal)),
     });
     cleared.await.map(Json)
 }
@@ -255,7 +262,8 @@ pub(super) async fn dump(
     Args(pairs): Args<Vec<(String, String)>>,
 ) -> Result<Response, Error> {
     let (filter, with_values) = FilterArgs::parse(pairs)?;
-    let mut snapshot = handle.node(move |node, _| filter.snapshot(&node.kv)).await?.into_iter();
+    let mut snapshot =
+        handle.ask(move |node, _| filter.snapshot(node.stores()).map_err(Error::area)).await?.into_iter();
     // Each chunk is made as the client takes the last, so a dump never costs a second copy of the values.
     let mut separator = "";
     let entries = std::iter::from_fn(move || {
@@ -273,11 +281,22 @@ pub(super) async fn dump(
     Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
 }
 
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum WatchKind {
+    Snapshot,
+    Synced,
+    Update,
+    Expired,
+    Lagged,
+}
+
 /// One line of a watch.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct WatchEvent {
     /// `snapshot`s, one `synced`, and then `update`s and `expired`s. `lagged` ends a watch that fell behind.
-    pub(crate) event: String,
+    #[schema(value_type = String)]
+    pub(crate) event: Word<WatchKind>,
     #[serde(flatten)]
     pub(crate) entry: Option<Entry>,
 }
@@ -289,18 +308,17 @@ pub(super) async fn watch(
     Args(pairs): Args<Vec<(String, String)>>,
 ) -> Result<Response, Error> {
     let (filter, with_values) = FilterArgs::parse(pairs)?;
-    let mut subscription =
-        handle.engine(|engine, _| engine.subscribers.add(filter, &engine.node.kv)).await??;
+    let mut subscription = handle.watch(filter).await?;
     let lines = futures_util::stream::poll_fn(move |cx| {
         let mut chunk = Vec::new();
         while chunk.len() < STREAM_CHUNK_BYTES {
             let (event, change) = match subscription.poll_next(cx) {
-                Poll::Ready(Some(Notice::Snapshot(change))) => ("snapshot", Some(change)),
-                Poll::Ready(Some(Notice::Synced)) => ("synced", None),
+                Poll::Ready(Some(Notice::Snapshot(change))) => (WatchKind::Snapshot, Some(change)),
+                Poll::Ready(Some(Notice::Synced)) => (WatchKind::Synced, None),
                 Poll::Ready(Some(Notice::Changed(change))) => {
-                    (if change.expired { "expired" } else { "update" }, Some(change))
+                    (if change.expired { WatchKind::Expired } else { WatchKind::Update }, Some(change))
                 }
-                Poll::Ready(Some(Notice::Lagged)) => ("lagged", None),
+                Poll::Ready(Some(Notice::Lagged)) => (WatchKind::Lagged, None),
                 _ if !chunk.is_empty() => break,
                 idle => return idle.map(|_| None),
             };
@@ -321,7 +339,7 @@ pub(super) async fn watch(
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct OwnEntry {
-    pub(crate) tenure: Tenure,
+    pub(crate) tenure: Ownership,
     #[serde(flatten)]
     pub(crate) entry: Entry,
 }
@@ -332,11 +350,10 @@ pub(super) async fn own(
     State(handle): State<Handle>,
     Args(args): Args<super::peers::AreaArgs>,
 ) -> Reply<Vec<OwnEntry>> {
-    let kept = handle.node(move |node, _| {
-        let kept = args.select(&node.kv)?.flat_map(|area| {
-            area.own.keys.iter().filter_map(|(key, own)| {
-                Some((area.name.clone(), key.clone(), area.store.get(key)?.clone(), own.tenure))
-            })
+    let kept = handle.ask(move |node, _| {
+        let kept = args.select(node.stores())?.flat_map(|area| {
+            area.owned()
+                .map(|(key, record, ownership)| (area.name().clone(), key.clone(), record.clone(), ownership))
         });
         Ok(kept.collect::<Vec<_>>())
     });

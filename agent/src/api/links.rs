@@ -6,8 +6,15 @@ use utoipa::ToSchema;
 use weft_proto::Metric;
 use weft_spark::NeighborView;
 
-use super::{Reply, request::Body};
-use crate::{Error, init::millis, link_monitor::Unused, node::Node, route::Drain, runtime::Handle, text};
+use super::{Reply, Word, request::Body};
+use crate::{Error, runtime::Handle};
+use weft_core::{
+    init::millis,
+    link_monitor::{InterfaceView, Unused},
+    node::Node,
+    route::Drain,
+};
+use weft_text as text;
 
 /// A node that is heard on a link, under the right key.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -16,7 +23,8 @@ pub(crate) struct Neighbor {
     pub(crate) interface: String,
     pub(crate) area: Option<String>,
     /// WARM, NEGOTIATE, HOLD, ESTABLISHED or RESTART.
-    pub(crate) state: String,
+    #[schema(value_type = String)]
+    pub(crate) state: Word<weft_spark::State>,
     /// The time in that state.
     pub(crate) age_ms: u64,
     pub(crate) address: String,
@@ -49,8 +57,11 @@ pub(crate) struct Interface {
 fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
     let id = &seen.neighbor.id;
     seen.reason.clone().or_else(|| {
-        node.links.adjacent.get(id).filter(|adjacent| adjacent.is_out_of_contact())?;
-        let cause = node.kv.last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
+        if !node.adjacency(id, &seen.interface).disconnected {
+            return None;
+        }
+        let cause =
+            node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
         Some(format!("the KvStore is not connected: {cause}"))
     })
 }
@@ -59,21 +70,20 @@ fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
 #[utoipa::path(get, path = "/v1/neighbors", responses((status = 200, body = [Neighbor])))]
 pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbor>> {
     let view = handle.spark().await?;
-    let listed = handle.node(|node, _| {
+    let listed = handle.ask(|node, _| {
         let describe = |seen: NeighborView| {
-            let adjacent = node.links.adjacent.get(&seen.neighbor.id);
-            let drained = (node.intent.link(&seen.interface).drain == Drain::Hard)
-                .then(|| "the link is drained".into());
+            let adjacency = node.adjacency(&seen.neighbor.id, &seen.interface);
+            let drained = (adjacency.drain == Drain::Hard).then(|| "the link is drained".into());
             let reason = obstacle(node, &seen).or(drained);
             Neighbor {
                 node: seen.neighbor.id.node.to_string(),
                 area: seen.neighbor.area.map(|area| area.to_string()),
-                state: seen.neighbor.state.to_string(),
+                state: seen.neighbor.state.into(),
                 age_ms: seen.age.as_millis() as u64,
                 address: seen.neighbor.address.to_string(),
-                metric: node.links.metric(&seen.interface, adjacent, &node.intent).get(),
+                metric: adjacency.metric.get(),
                 rtt_ms: seen.rtt.map(millis),
-                label: adjacent.and_then(|adjacent| adjacent.label),
+                label: adjacency.label,
                 reason,
                 interface: seen.interface,
             }
@@ -87,14 +97,12 @@ pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbo
 #[utoipa::path(get, path = "/v1/interfaces", responses((status = 200, body = [Interface])))]
 pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interface>> {
     let view = handle.spark().await?;
-    let listed = handle.node(move |node, now| {
-        let describe = |interface: &crate::link_monitor::Interface| {
-            let (link, unused) = (&interface.link, interface.unused(&node.config, now));
+    let listed = handle.ask(move |node, now| {
+        let describe = |InterfaceView { link, unused, metric, drain }| {
             let heard = || view.neighbors.iter().filter(|seen| seen.neighbor.id.ifindex == link.index);
             let adjacent = || heard().filter(|seen| seen.neighbor.state.is_adjacent());
             let rejected =
                 view.interfaces.iter().find(|it| it.ifindex == link.index).and_then(|it| it.rejected);
-            let drain = node.intent.link(&link.name).drain;
             let reasons = [
                 unused.map(|unused| unused.to_string()),
                 link.link_local
@@ -112,13 +120,13 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
                 matched: unused != Some(Unused::NotMatched),
                 in_use: drain != Drain::Hard && adjacent().any(|seen| obstacle(node, seen).is_none()),
                 address: link.link_local.map(|address| address.to_string()),
-                metric: node.links.metric(&link.name, None, &node.intent).get(),
+                metric: metric.get(),
                 drain,
                 neighbors: adjacent().map(|seen| seen.neighbor.id.node.to_string()).collect(),
                 reason: reasons.into_iter().flatten().next(),
             }
         };
-        Ok(node.links.interfaces.values().map(describe).collect())
+        Ok(node.interfaces(now).map(describe).collect())
     });
     listed.await.map(Json)
 }
@@ -143,9 +151,9 @@ pub(crate) struct SetMetric {
 
 /// A misspelt name must not pass for a drain. One that has a setting may be gone, and can still be cleared.
 async fn require_interface(handle: &Handle, name: String) -> Result<(), Error> {
-    let checked = handle.node(move |node, _| {
-        let names = || node.links.interfaces.values().map(|interface| interface.link.name.as_str());
-        if names().any(|known| known == name) || node.intent.links.contains_key(&name) {
+    let checked = handle.ask(move |node, now| {
+        let names = || node.interfaces(now).map(|interface| interface.link.name.as_str());
+        if names().any(|known| known == name) || node.intent().links.contains_key(&name) {
             return Ok(());
         }
         let hint = text::closest(&name, names())

@@ -12,9 +12,13 @@ use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
+use weft_spark::State::{Established, Hold, Negotiate, Restart, Warm};
 
-use super::status;
-use crate::{Error, runtime::Handle};
+use super::{Word, status};
+use crate::{
+    Error,
+    runtime::{Counters, Handle},
+};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -24,13 +28,17 @@ struct Scrape(Registry);
 impl Scrape {
     fn gauges(&mut self, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, f64)>) {
         let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
-        values.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        for (labels, value) in values {
+            family.get_or_create(&labels).inc_by(value);
+        }
         self.0.register(name, help, family);
     }
 
     fn counters(&mut self, name: &str, help: &str, values: impl IntoIterator<Item = (Labels, u64)>) {
         let family = Family::<Labels, Counter>::default();
-        values.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        for (labels, value) in values {
+            family.get_or_create(&labels).inc_by(value);
+        }
         self.0.register(name, help, family);
     }
 
@@ -54,28 +62,15 @@ fn label(name: &'static str, value: impl ToString) -> Labels {
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, body = String, content_type = "application/openmetrics-text")))]
 pub(super) async fn metrics(State(handle): State<Handle>) -> Result<Response, Error> {
-    let taken = handle.engine(|engine, now| {
-        let stores: Vec<_> = engine
-            .node
-            .kv
-            .areas
-            .values()
-            .map(|area| {
-                let peers: Vec<_> = area.peers.values().map(|peer| peer.state()).collect();
-                (area.name.clone(), area.store.usage(), area.counters, peers)
-            })
-            .collect();
-        let (node, subscribers) = (status::of_node(&engine.node, now), engine.subscribers.count());
-        (
-            node,
-            stores,
-            subscribers,
-            engine.node.decision.spf_runs,
-            engine.convergence.clone(),
-            engine.transport.counters.clone(),
-        )
+    let taken = handle.ask(|node, now| {
+        let stores = node.stores().areas().map(|area| {
+            let peers: Vec<_> = node.stores().peers(area).map(|peer| Word::Known(peer.state)).collect();
+            (area.name().clone(), area.store().usage(), area.counters(), peers)
+        });
+        Ok((status::of_node(node, now), stores.collect::<Vec<_>>(), node.decision().spf_runs()))
     });
-    let (node, stores, subscribers, spf_runs, convergence, transport) = taken.await?;
+    let (node, stores, spf_runs) = taken.await?;
+    let Counters { subscribers, convergence, transport } = handle.counters().await?;
     let (spark, fib) = (handle.spark().await?, status::of_fib(&handle).await);
 
     let mut scrape = Scrape(Registry::with_prefix("weft"));
@@ -104,8 +99,7 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<Response, Er
         node.areas.iter().map(|area| (label("area", &area.name), area.advertised_prefixes as f64));
     scrape.gauges("advertised_prefixes", "Prefixes that this node advertises", advertised);
 
-    let states =
-        ["WARM", "NEGOTIATE", "HOLD", "ESTABLISHED", "RESTART"].map(|state| (label("state", state), 0.0));
+    let states = [Warm, Negotiate, Hold, Established, Restart].map(|state| (label("state", state), 0.0));
     let neighbors = spark.neighbors.iter().map(|seen| (label("state", seen.neighbor.state), 1.0));
     scrape.gauges("neighbors", "Neighbours by state", neighbors.chain(states));
     scrape.counter("adjacencies_lost", "Adjacencies that ended", spark.counters.adjacencies_lost);

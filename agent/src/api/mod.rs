@@ -14,6 +14,7 @@ mod server;
 pub(crate) mod settings;
 pub(crate) mod status;
 pub(crate) mod topology;
+mod word;
 
 use axum::{
     Json, Router,
@@ -23,6 +24,7 @@ use axum::{
 pub(crate) use request::{MAX_BODY_BYTES, Problem};
 pub(crate) use server::{Listeners, Server, lock_path};
 use utoipa::OpenApi;
+pub(crate) use word::Word;
 
 use crate::{Error, runtime::Handle};
 

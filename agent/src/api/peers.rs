@@ -4,20 +4,16 @@ use std::net::{IpAddr, SocketAddr};
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
-use tokio::sync::oneshot;
 use utoipa::{IntoParams, ToSchema};
 use weft_proto::NodeName;
 
 use super::{
-    Reply,
+    Reply, Word,
     request::{Args, Body},
     settings::Done,
 };
-use crate::{
-    Error, ErrorKind,
-    kvstore::{Area, Counters, KvStore},
-    runtime::Handle,
-};
+use crate::{Error, runtime::Handle};
+use weft_core::kvstore::{Area, Counters, KvStore, PeerOrigin, PeerState};
 
 #[derive(Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -32,8 +28,7 @@ impl AreaArgs {
         &self,
         kv: &'a KvStore,
     ) -> Result<impl Iterator<Item = &'a Area> + use<'a>, Error> {
-        let only = self.area.as_deref().map(|name| kv.choose(Some(name))).transpose()?;
-        Ok(kv.areas.values().filter(move |area| only.is_none_or(|only| only.name == area.name)))
+        kv.select(self.area.as_deref()).map_err(Error::area)
     }
 }
 
@@ -42,9 +37,11 @@ pub(crate) struct Peer {
     pub(crate) area: String,
     pub(crate) node: String,
     /// IDLE, SYNCING or INITIALIZED.
-    pub(crate) state: String,
+    #[schema(value_type = String)]
+    pub(crate) state: Word<PeerState>,
     /// `spark`, `manual` if it was added here, or `remote` if it was added on the peer.
-    pub(crate) origin: String,
+    #[schema(value_type = String)]
+    pub(crate) origin: Word<PeerOrigin>,
     /// The address that it was added with.
     pub(crate) address: Option<String>,
     /// The keys that wait to be flooded to it.
@@ -56,27 +53,19 @@ pub(crate) struct Peer {
 /// The peers and their states
 #[utoipa::path(get, path = "/v1/kv/peers", operation_id = "peers", params(AreaArgs), responses((status = 200, body = [Peer])))]
 pub(super) async fn list(State(handle): State<Handle>, Args(args): Args<AreaArgs>) -> Reply<Vec<Peer>> {
-    let listed = handle.node(move |node, _| {
-        let peers = args
-            .select(&node.kv)?
-            .flat_map(|area| area.peers.iter().map(move |(name, peer)| (area, name, peer)));
-        let described = peers.map(|(area, name, peer)| Peer {
-            area: area.name.to_string(),
-            node: name.to_string(),
-            state: peer.state().into(),
-            origin: match peer.origin {
-                origin if origin.manual.is_some() => "manual",
-                origin if origin.spark => "spark",
-                _ => "remote",
-            }
-            .into(),
-            address: peer.origin.manual.map(|address| address.to_string()),
-            backlog: peer.session.as_ref().map_or(0, |session| session.outbox.len()),
-            error: node.kv.last_error(name).map(str::to_owned),
-        });
-        Ok(described.collect())
+    let listed = handle.ask(move |node, _| {
+        Ok(args.select(node.stores())?.flat_map(|area| node.stores().peers(area)).collect::<Vec<_>>())
     });
-    listed.await.map(Json)
+    let described = listed.await?.into_iter().map(|peer| Peer {
+        area: peer.area.to_string(),
+        node: peer.node.to_string(),
+        state: peer.state.into(),
+        origin: peer.origin.into(),
+        address: peer.address.map(|address| address.to_string()),
+        backlog: peer.backlog,
+        error: peer.error,
+    });
+    Ok(Json(described.collect()))
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -105,8 +94,8 @@ pub(crate) struct PeerArgs {
 /// Add a peer by hand, or change its address. It lasts until the agent exits
 #[utoipa::path(put, path = "/v1/kv/peers", operation_id = "add_peer", request_body = NewPeer, responses((status = 200, body = Done)))]
 pub(super) async fn add(State(handle): State<Handle>, Body(peer): Body<NewPeer>) -> Reply<Done> {
-    let added = handle.node(move |node, now| {
-        let with_port = |ip: IpAddr| SocketAddr::new(ip, node.config.kvstore.port.get());
+    let added = handle.change(move |node, now| {
+        let with_port = |ip: IpAddr| SocketAddr::new(ip, node.config().kvstore.port.get());
         let address =
             peer.address.parse().or_else(|_| peer.address.parse().map(with_port)).ok().filter(|address| {
                 let link_local = matches!(address.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
@@ -121,11 +110,11 @@ pub(super) async fn add(State(handle): State<Handle>, Body(peer): Body<NewPeer>)
                 peer.address
             ))
         })?;
-        if peer.node == node.config.node {
+        if peer.node == node.config().node {
             return Err(Error::invalid("a node cannot be its own peer"));
         }
-        let area = node.kv.choose(peer.area.as_deref())?.name.clone();
-        node.kv.set_manual_peer(&area, &peer.node, Some(address), now);
+        let area = node.stores().choose(peer.area.as_deref()).map_err(Error::area)?.name().clone();
+        node.stores_mut().set_manual_peer(&area, &peer.node, Some(address), now);
         Ok(Done {})
     });
     added.await.map(Json)
@@ -134,12 +123,14 @@ pub(super) async fn add(State(handle): State<Handle>, Body(peer): Body<NewPeer>)
 /// Delete a peer that was added by hand
 #[utoipa::path(delete, path = "/v1/kv/peers", operation_id = "delete_peer", params(PeerArgs), responses((status = 200, body = Done)))]
 pub(super) async fn delete(State(handle): State<Handle>, Args(args): Args<PeerArgs>) -> Reply<Done> {
-    let deleted = handle.node(move |node, now| {
-        let area = node.kv.choose(args.area.as_deref())?;
-        if area.peers.get(&args.node).is_none_or(|peer| peer.origin.manual.is_none()) {
+    let deleted = handle.change(move |node, now| {
+        let area = node.stores().choose(args.area.as_deref()).map_err(Error::area)?;
+        if !node.stores().peers(area).any(|peer| peer.node == args.node && peer.origin == PeerOrigin::Manual)
+        {
             return Err(Error::not_found(format!("{} was not added by hand on this node", args.node)));
         }
-        node.kv.set_manual_peer(&area.name.clone(), &args.node, None, now);
+        let area = area.name().clone();
+        node.stores_mut().set_manual_peer(&area, &args.node, None, now);
         Ok(Done {})
     });
     deleted.await.map(Json)
@@ -163,14 +154,14 @@ pub(super) async fn areas(
     Args(args): Args<AreaArgs>,
 ) -> Reply<Vec<AreaSummary>> {
     let summary = |area: &Area| AreaSummary {
-        area: area.name.to_string(),
-        keys: area.store.usage().keys,
-        bytes: area.store.usage().bytes,
-        peers: area.peers.len(),
-        digest: format!("{:016x}", area.store.digest()),
-        counters: area.counters,
+        area: area.name().to_string(),
+        keys: area.store().usage().keys,
+        bytes: area.store().usage().bytes,
+        peers: area.peer_count(),
+        digest: format!("{:016x}", area.store().digest()),
+        counters: area.counters(),
     };
-    handle.node(move |node, _| Ok(args.select(&node.kv)?.map(summary).collect())).await.map(Json)
+    handle.ask(move |node, _| Ok(args.select(node.stores())?.map(summary).collect())).await.map(Json)
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -197,28 +188,24 @@ pub(crate) struct Root {
 #[utoipa::path(get, path = "/v1/kv/tree", params(AreaArgs), responses((status = 200, body = [FloodTree])))]
 pub(super) async fn tree(State(handle): State<Handle>, Args(args): Args<AreaArgs>) -> Reply<Vec<FloodTree>> {
     let describe = |area: &Area| {
-        let tree = area.tree.as_ref();
-        let roots = tree.iter().flat_map(|tree| &tree.routes).map(|(name, route)| Root {
-            name: name.to_string(),
-            distance: route.distance,
-            parent: route.parent.as_ref().map(ToString::to_string),
-            active: route.is_active(),
+        let tree = area.flood_tree();
+        let names = |nodes: &[NodeName]| nodes.iter().map(NodeName::to_string).collect();
+        let roots = tree.roots.into_iter().map(|root| Root {
+            name: root.name.to_string(),
+            distance: root.distance,
+            parent: root.parent.map(|parent| parent.to_string()),
+            active: root.active,
         });
         FloodTree {
-            area: area.name.to_string(),
-            enabled: tree.is_some(),
-            root: tree.and_then(|tree| Some(tree.root()?.0.to_string())),
-            children: tree.iter().flat_map(|tree| tree.children()).map(ToString::to_string).collect(),
-            floods_to: area
-                .peers
-                .keys()
-                .filter(|peer| tree.is_none_or(|tree| tree.floods_to(peer)))
-                .map(ToString::to_string)
-                .collect(),
+            area: area.name().to_string(),
+            enabled: tree.enabled,
+            root: tree.root.map(|root| root.to_string()),
+            children: names(&tree.children),
+            floods_to: names(&tree.floods_to),
             roots: roots.collect(),
         }
     };
-    handle.node(move |node, _| Ok(args.select(&node.kv)?.map(describe).collect())).await.map(Json)
+    handle.ask(move |node, _| Ok(args.select(node.stores())?.map(describe).collect())).await.map(Json)
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -233,22 +220,7 @@ pub(crate) struct Comparison {
 /// Compare this node's store with a peer's, and change neither
 #[utoipa::path(post, path = "/v1/kv/compare", request_body = PeerArgs, responses((status = 200, body = Comparison)))]
 pub(super) async fn compare(State(handle): State<Handle>, Body(args): Body<PeerArgs>) -> Reply<Comparison> {
-    let (reply, outcome) = oneshot::channel();
-    let asked = handle.engine(move |engine, _| {
-        let area = engine.node.kv.choose_mut(args.area.as_deref())?;
-        let session = area.peers.get_mut(&args.node).and_then(|peer| peer.session.as_mut());
-        let absent =
-            || Error::not_found(format!("{} is no connected peer; `weft kv peers` lists them", args.node));
-        session.ok_or_else(absent)?.compare_due = true;
-        engine.comparing.push((area.name.clone(), args.node, reply));
-        Ok::<_, Error>(())
-    });
-    asked.await??;
-    let found = outcome
-        .await
-        .ok()
-        .flatten()
-        .ok_or_else(|| ErrorKind::Unavailable.because("the peer was lost; try again"))?;
+    let found = handle.compare(args.area, args.node).await?;
     let equal = found.newer_here.is_empty() && found.newer_there.is_empty();
     Ok(Json(Comparison { equal, newer_here: found.newer_here, newer_there: found.newer_there }))
 }

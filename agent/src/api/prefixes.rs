@@ -11,12 +11,11 @@ use super::{
     Reply,
     request::{Args, Body},
 };
-use crate::{
-    Error,
+use crate::{Error, runtime::Handle};
+use weft_core::{
     config::Routable,
     prefix_manager::BUILT_IN_SOURCES,
     route::{Attributes, MAX_TAGS, PrefixTable, Tag},
-    runtime::Handle,
 };
 
 const DEFAULT_SOURCE: &str = "api";
@@ -72,7 +71,7 @@ pub(super) async fn list(
     State(handle): State<Handle>,
     Args(args): Args<SourceArgs>,
 ) -> Reply<Vec<Originated>> {
-    let sources = handle.node(|node, _| Ok(node.prefixes.sources().clone())).await?;
+    let sources = handle.ask(|node, _| Ok(node.sources())).await?;
     let chosen = sources.iter().filter(|(source, _)| args.source.as_ref().is_none_or(|only| only == *source));
     let listed = chosen.flat_map(|(source, table)| {
         table.iter().map(|(prefix, attributes)| Originated {
@@ -135,7 +134,7 @@ pub(super) async fn advertise(
     Body(request): Body<PrefixChange>,
 ) -> Reply<PrefixesChanged> {
     change(handle, request, |old, given| {
-        Ok(if old.len() == 0 { given } else { given.iter().chain(old.iter()).map(owned).collect() })
+        Ok(if old.is_empty() { given } else { given.iter().chain(old.iter()).map(owned).collect() })
     })
     .await
 }

@@ -5,20 +5,16 @@ use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
-use weft_fib::{LabelRoute, RouteState, StaticRoute, Target};
-use weft_proto::Prefix;
-
-use super::{Reply, request::Args};
-use crate::{
-    Error,
-    decision::{
-        Member, SetId,
-        selection::{self, Candidate},
-    },
+use weft_core::{
+    decision::{self, Hop, RouteKind, Rule, Verdict},
     node::Node,
     route::Attributes,
-    runtime::Handle,
 };
+use weft_fib::{RouteState, StaticRoute};
+use weft_proto::Prefix;
+
+use super::{Reply, Word, request::Args};
+use crate::{Error, runtime::Handle};
 
 /// The FIB's thread is asked about this many routes at a time, so that a reroute can get in between.
 const SLICE: usize = 4096;
@@ -29,7 +25,8 @@ pub(crate) struct Route {
     #[schema(value_type = String)]
     pub(crate) prefix: Prefix,
     /// `installed`, `pending`, `failed`, `shadowed` (by a static route), `local` or `unreachable`.
-    pub(crate) state: String,
+    #[schema(value_type = String)]
+    pub(crate) state: Word<Standing>,
     /// What a pending route waits for, or the kernel's reason for a failure.
     pub(crate) detail: Option<String>,
     #[serde(flatten)]
@@ -37,11 +34,24 @@ pub(crate) struct Route {
     pub(crate) choice: Arc<Choice>,
 }
 
+/// Where a route stands in the kernel.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Standing {
+    Installed,
+    Pending,
+    Failed,
+    Shadowed,
+    Local,
+    Unreachable,
+}
+
 /// Where a route leads.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Choice {
     /// `learned`, `local`, `summary` or `static`.
-    pub(crate) kind: String,
+    #[schema(value_type = String)]
+    pub(crate) kind: Word<RouteKind>,
     pub(crate) area: Option<String>,
     pub(crate) cost: Option<u64>,
     /// The advertisers that won.
@@ -76,29 +86,22 @@ pub(super) fn resolve(text: &str, is_known: impl Fn(Prefix) -> bool) -> Result<P
         .ok_or_else(|| Error::not_found(format!("no route holds {address}")))
 }
 
-fn next_hop(node: &Node, ifindex: u32, gateway: std::net::Ipv6Addr, weight: u8) -> NextHop {
-    let mut exits = node.decision.areas.iter().flat_map(|area| &area.exits);
+fn next_hop(node: &Node, hop: &Hop) -> NextHop {
     NextHop {
-        neighbor: exits
-            .find(|exit| (exit.ifindex, exit.gateway) == (ifindex, gateway))
-            .map(|exit| exit.neighbor.to_string()),
-        interface: node.links.interfaces.get(&ifindex).map(|interface| interface.link.name.clone()),
-        gateway: Some(gateway.to_string()),
-        weight,
+        neighbor: hop.neighbor.as_ref().map(ToString::to_string),
+        interface: node.interface_name(hop.ifindex).map(Into::into),
+        gateway: Some(hop.gateway.to_string()),
+        weight: hop.weight,
     }
 }
 
-fn choice(node: &Node, id: SetId) -> Choice {
-    let (set, areas) = (&node.decision.sets.slots[id as usize], &node.decision.areas);
-    let winners = selection::winners(selection::candidates(&set.identity.members, areas));
-    let mut advertisers: Vec<String> = winners.iter().map(|winner| winner.member.node.to_string()).collect();
-    advertisers.dedup();
+fn choice(node: &Node, route: &decision::Route) -> Choice {
     Choice {
-        kind: if winners.iter().any(|winner| winner.cost == 0) { "local" } else { "learned" }.into(),
-        area: winners.first().map(|winner| areas[winner.member.area].name.to_string()),
-        cost: winners.first().map(|winner| winner.cost),
-        advertisers,
-        next_hops: set.hops.iter().map(|hop| next_hop(node, hop.ifindex, hop.gateway, hop.weight)).collect(),
+        kind: route.kind.into(),
+        area: route.area.as_ref().map(ToString::to_string),
+        cost: route.cost,
+        advertisers: route.advertisers.iter().map(ToString::to_string).collect(),
+        next_hops: route.hops.iter().map(|hop| next_hop(node, hop)).collect(),
     }
 }
 
@@ -109,108 +112,75 @@ fn static_choice(route: &StaticRoute) -> Choice {
         gateway: route.via.map(|via| via.to_string()),
         weight: 1,
     };
-    Choice {
-        kind: "static".into(),
-        next_hops: (!route.blackhole).then_some(hop).into_iter().collect(),
-        ..Choice::default()
+    let next_hops = if route.blackhole { Vec::new() } else { vec![hop] };
+    Choice { kind: RouteKind::Static.into(), area: None, cost: None, advertisers: Vec::new(), next_hops }
+}
+
+fn describe(state: Option<RouteState>) -> (Standing, Option<String>) {
+    match state {
+        Some(RouteState::Installed) => (Standing::Installed, None),
+        Some(RouteState::Shadowed) => (Standing::Shadowed, None),
+        Some(RouteState::Failed(reason)) => (Standing::Failed, Some(reason)),
+        Some(RouteState::Pending(keys)) if !keys.is_empty() => {
+            (Standing::Pending, Some(format!("waits for {}", keys.join(", "))))
+        }
+        _ => (Standing::Pending, None),
     }
 }
 
-fn describe(state: Option<RouteState>) -> (String, Option<String>) {
-    let (name, detail) = match state {
-        Some(RouteState::Installed) => ("installed", None),
-        Some(RouteState::Shadowed) => ("shadowed", None),
-        Some(RouteState::Failed(reason)) => ("failed", Some(reason)),
-        Some(RouteState::Pending(keys)) => {
-            ("pending", Some(format!("waits for {}", keys.join(", "))).filter(|_| !keys.is_empty()))
+/// The static and the computed routes that `args` asks for, unsorted.
+fn choices(
+    node: &Node,
+    statics: &[StaticRoute],
+    args: RouteArgs,
+) -> Result<Vec<(Prefix, Arc<Choice>)>, Error> {
+    let decision = node.decision();
+    let is_known = |prefix| decision.has_route(prefix) || statics.iter().any(|route| route.prefix == prefix);
+    let only = args.prefix.map(|text| resolve(&text, is_known)).transpose()?;
+    let computed = match only {
+        Some(prefix) if !is_known(prefix) => {
+            return Err(Error::not_found(format!("there is no route to {prefix}")));
         }
-        _ => ("pending", None),
+        Some(prefix) => Vec::from_iter(decision.route(prefix).map(|route| (prefix, route.into()))),
+        None => decision.routes(args.limit),
     };
-    (name.into(), detail)
-}
-
-/// The first `limit` of `items`, unsorted. It holds no more than twice that many at a time.
-fn least<T: Ord + Copy>(items: impl Iterator<Item = T>, limit: Option<usize>) -> Vec<T> {
-    let Some(limit) = limit else { return items.collect() };
-    let (mut kept, mut bound) = (Vec::new(), None);
-    for item in items {
-        if bound.is_none_or(|bound| item < bound) {
-            kept.push(item);
-        }
-        if kept.len() > limit.saturating_mul(2) {
-            bound = Some(*kept.select_nth_unstable(limit).1);
-            kept.truncate(limit);
-        }
-    }
-    if kept.len() > limit {
-        kept.select_nth_unstable(limit);
-        kept.truncate(limit);
-    }
-    kept
+    // Prefixes that share a route share its description, or a large table would cost many times the memory.
+    let mut shared: BTreeMap<*const decision::Route, Arc<Choice>> = BTreeMap::new();
+    let computed = computed.iter().map(|(prefix, route)| {
+        (*prefix, shared.entry(Arc::as_ptr(route)).or_insert_with(|| choice(node, route).into()).clone())
+    });
+    let statics = statics.iter().filter(|route| only.is_none_or(|only| only == route.prefix));
+    Ok(statics.map(|route| (route.prefix, static_choice(route).into())).chain(computed).collect())
 }
 
 pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Route>, Error> {
-    let statics = handle.fib(|fib, _| fib.statics().routes.clone()).await?;
-    let (learned, mut choices, mut others) = (handle.node(move |node, _| {
-        let (table, summaries) = (&node.decision.sets.table, &node.decision.active);
-        let mut others: Vec<(Prefix, Arc<Choice>)> =
-            statics.iter().map(|route| (route.prefix, static_choice(route).into())).collect();
-        others.extend(summaries.iter().map(|summary| {
-            (summary.prefix.0, Choice { kind: "summary".into(), ..Choice::default() }.into())
-        }));
-        let is_known =
-            |prefix| table.contains_key(&prefix) || others.iter().any(|(other, _)| *other == prefix);
-        let only = args.prefix.map(|text| resolve(&text, is_known)).transpose()?;
-        let mut learned: Vec<(Prefix, SetId)> = match only {
-            Some(prefix) if !is_known(prefix) => {
-                return Err(Error::not_found(format!("there is no route to {prefix}")));
-            }
-            Some(prefix) => table.get(&prefix).map(|&id| (prefix, id)).into_iter().collect(),
-            None => {
-                // A summary may take the place of one of them.
-                let wanted = args.limit.map(|limit| limit.saturating_add(summaries.len()));
-                least(table.iter().map(|(&prefix, &id)| (prefix, id)), wanted)
-            }
-        };
-        if !summaries.is_empty() {
-            learned.retain(|&(prefix, _)| node.decision.target(prefix) != Some(Target::Discard));
-        }
-        others.retain(|(prefix, _)| only.is_none_or(|only| only == *prefix));
-        let wanted = node
-            .decision
-            .sets
-            .live()
-            .filter(|(id, _)| only.is_none() || learned.first().is_some_and(|it| it.1 == *id));
-        let choices: BTreeMap<SetId, Arc<Choice>> =
-            wanted.map(|(id, _)| (id, choice(node, id).into())).collect();
-        Ok((learned, choices, others))
-    }))
-    .await?;
-    others.extend(learned.into_iter().map(|(prefix, id)| (prefix, choices.entry(id).or_default().clone())));
-    others.sort_by_key(|(prefix, _)| *prefix);
-    others.truncate(args.limit.unwrap_or(usize::MAX));
+    let (statics, limit) = (handle.fib(|fib, _| fib.statics().routes.clone()).await?, args.limit);
+    let mut choices = handle.ask(move |node, _| choices(node, &statics, args)).await?;
+    choices.sort_by_key(|(prefix, _)| *prefix);
+    choices.truncate(limit.unwrap_or(usize::MAX));
 
-    let mut routes = Vec::with_capacity(others.len());
-    for slice in others.chunks(SLICE) {
+    let mut routes = Vec::with_capacity(choices.len());
+    for slice in choices.chunks(SLICE) {
         let asked: Vec<(Prefix, bool)> =
-            slice.iter().map(|(prefix, choice)| (*prefix, choice.kind == "static")).collect();
+            slice.iter().map(|(prefix, choice)| (*prefix, choice.kind == RouteKind::Static)).collect();
         let states = handle.fib(|fib, _| {
-            let state =
-                |(prefix, fixed)| if fixed { fib.static_state(prefix) } else { fib.route_state(prefix) };
+            let state = |(prefix, is_static)| {
+                if is_static { fib.static_state(prefix) } else { fib.route_state(prefix) }
+            };
             asked.into_iter().map(state).collect::<Vec<_>>()
         });
         routes.extend(slice.iter().cloned().zip(states.await?).map(|((prefix, choice), state)| {
-            let (state, detail) = match choice.kind.as_str() {
-                "local" => ("local".into(), None),
-                "learned" if choice.advertisers.is_empty() => {
-                    ("unreachable".into(), Some("no advertiser can be reached".into()))
+            let (state, detail) = match choice.kind {
+                Word::Known(RouteKind::Local) => (Standing::Local, None),
+                Word::Known(RouteKind::Learned) if choice.advertisers.is_empty() => {
+                    (Standing::Unreachable, Some("no advertiser can be reached".into()))
                 }
-                "learned" if choice.next_hops.is_empty() => {
-                    ("unreachable".into(), Some("fewer next hops than its minimum".into()))
+                Word::Known(RouteKind::Learned) if choice.next_hops.is_empty() => {
+                    (Standing::Unreachable, Some("fewer next hops than its minimum".into()))
                 }
                 _ => describe(state),
             };
-            Route { prefix, state, detail, choice }
+            Route { prefix, state: state.into(), detail, choice }
         }));
     }
     Ok(routes)
@@ -238,7 +208,8 @@ pub(crate) struct Explanation {
     /// The best first.
     pub(crate) candidates: Vec<Advertisement>,
     /// The rule on which the runner-up lost, if there is one.
-    pub(crate) decided_by: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub(crate) decided_by: Option<Word<Rule>>,
     pub(crate) routes: Vec<Route>,
 }
 
@@ -254,41 +225,22 @@ pub(crate) struct Advertisement {
     pub(crate) verdict: String,
 }
 
-fn explain(node: &Node, prefix: Prefix, offers: Vec<Member>) -> Explanation {
-    let areas = &node.decision.areas;
-    let members = node.decision.sets.of(prefix).map_or(&[][..], |set| &set.identity.members);
-    let mut ranked: Vec<Candidate> = selection::candidates(members, areas).collect();
-    ranked.sort_by_key(Candidate::rank);
-    let entry = |member: &Member, cost, selected, verdict: String| Advertisement {
-        node: member.node.to_string(),
-        area: areas[member.area].name.to_string(),
-        cost,
-        attributes: Attributes::clone(&member.attributes),
-        selected,
-        verdict,
-    };
-    let judged = ranked.iter().map(|candidate| {
-        let rule = candidate.loses_on(&ranked[0]);
-        entry(
-            candidate.member,
-            Some(candidate.cost),
-            rule.is_none(),
-            rule.map_or("best".into(), |rule| format!("loses on {rule}")),
-        )
-    });
-    let mut candidates: Vec<Advertisement> = judged.collect();
-    let cut_off = members.iter().filter(|member| areas[member.area].reach(&member.node).is_none());
-    candidates
-        .extend(cut_off.map(|member| entry(member, None, false, "its advertiser cannot be reached".into())));
-    for offer in offers {
-        if offer.node != node.config.node
-            && !members.iter().any(|member| (member.area, &member.node) == (offer.area, &offer.node))
-        {
-            candidates.push(entry(&offer, None, false, "rejected by the import policy".into()));
+impl From<decision::Weighed> for Advertisement {
+    fn from(weighed: decision::Weighed) -> Self {
+        Self {
+            node: weighed.node.to_string(),
+            area: weighed.area.to_string(),
+            cost: weighed.cost,
+            attributes: Attributes::clone(&weighed.attributes),
+            selected: weighed.verdict == Verdict::Best,
+            verdict: match weighed.verdict {
+                Verdict::Best => "best".into(),
+                Verdict::Loses(rule) => format!("loses on {rule}"),
+                Verdict::Unreachable => "its advertiser cannot be reached".into(),
+                Verdict::Rejected => "rejected by the import policy".into(),
+            },
         }
     }
-    let decided_by = ranked.iter().find_map(|candidate| candidate.loses_on(&ranked[0])).map(str::to_owned);
-    Explanation { prefix, candidates, decided_by, routes: Vec::new() }
 }
 
 /// The candidates for a prefix, and the rule that chose among them
@@ -298,12 +250,13 @@ pub(super) async fn why(State(handle): State<Handle>, Args(args): Args<RouteArgs
     let routes =
         collect(&handle, RouteArgs { prefix: Some(text.clone()), limit: None }).await.unwrap_or_default();
     let prefix = routes.first().map_or_else(|| resolve(&text, |_| false), |route| Ok(route.prefix))?;
-    let offers = handle.node(move |node, _| Ok(node.decision.advertisements(prefix))).await?();
-    let explanation = handle.node(move |node, _| Ok(explain(node, prefix, offers))).await?;
+    let advertised = handle.snapshot().await?.advertisements(prefix);
+    let explanation = handle.ask(move |node, _| Ok(node.decision().explain(prefix, &advertised))).await?;
     if routes.is_empty() && explanation.candidates.is_empty() {
         return Err(Error::not_found(format!("no node in this node's areas advertises {prefix}")));
     }
-    Ok(Json(Explanation { routes, ..explanation }))
+    let candidates = explanation.candidates.into_iter().map(Into::into).collect();
+    Ok(Json(Explanation { prefix, candidates, decided_by: explanation.decided_by.map(Into::into), routes }))
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -311,7 +264,8 @@ pub(crate) struct Label {
     pub(crate) label: u32,
     /// The node whose SID it is. Null for an adjacency's label.
     pub(crate) node: Option<String>,
-    pub(crate) state: String,
+    #[schema(value_type = String)]
+    pub(crate) state: Word<Standing>,
     pub(crate) detail: Option<String>,
     /// None if the packet is for this node.
     pub(crate) next_hops: Vec<LabelHop>,
@@ -328,37 +282,21 @@ pub(crate) struct LabelHop {
 /// The MPLS routes of segment routing
 #[utoipa::path(get, path = "/v1/labels", responses((status = 200, body = [Label])))]
 pub(super) async fn labels(State(handle): State<Handle>) -> Reply<Vec<Label>> {
-    let mut labels: Vec<Label> = (handle.node(|node, _| {
-        let Some(segments) = &node.segments else { return Ok(Vec::new()) };
-        let owners = segments.allocator.owners();
-        let describe = |(&label, route): (&u32, &LabelRoute)| {
-            let hops = if let LabelRoute::Forward(hops) = route { &hops[..] } else { &[] };
-            let hops = hops
-                .iter()
-                .map(|hop| LabelHop { hop: next_hop(node, hop.ifindex, hop.gateway, 1), swap: hop.swap });
-            let owner = owners.get(&label).map(ToString::to_string);
-            Label { label, node: owner, state: String::new(), detail: None, next_hops: hops.collect() }
-        };
-        Ok(segments.routes.iter().map(describe).collect())
-    }))
-    .await?;
+    let computed = handle.ask(|node, _| {
+        let labels = node.labels().into_iter().map(|label| {
+            let hops =
+                label.hops.iter().map(|(hop, swap)| LabelHop { hop: next_hop(node, hop), swap: *swap });
+            (label.label, label.node, hops.collect::<Vec<_>>())
+        });
+        Ok(labels.collect::<Vec<_>>())
+    });
+    let computed = computed.await?;
     let checked = handle.fib(move |fib, _| {
-        labels
-            .iter_mut()
-            .for_each(|label| (label.state, label.detail) = self::describe(fib.label_state(label.label)));
-        labels
+        let labels = computed.into_iter().map(|(label, node, next_hops)| {
+            let (state, detail) = describe(fib.label_state(label));
+            Label { label, node: node.map(|node| node.to_string()), state: state.into(), detail, next_hops }
+        });
+        labels.collect()
     });
     checked.await.map(Json)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_limit_keeps_the_least_whatever_the_order() {
-        for limit in [0, 1, 7, 60, 101, usize::MAX] {
-            let mut kept = super::least((0..101).map(|number| number * 37 % 101), Some(limit));
-            kept.sort_unstable();
-            assert_eq!(kept, Vec::from_iter(0..limit.min(101)));
-        }
-    }
 }

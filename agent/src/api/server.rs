@@ -33,7 +33,8 @@ use tokio::{
 };
 
 use super::Problem;
-use crate::{config::Config, runtime::Handle};
+use crate::runtime::Handle;
+use weft_core::config::Config;
 
 const MAX_CONNECTIONS: u32 = 256;
 const MAX_WEB_CONNECTIONS: u32 = 32;

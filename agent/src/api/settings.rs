@@ -10,7 +10,8 @@ use super::{
     Reply,
     request::{Args, Body},
 };
-use crate::{Error, decision::RibPolicy, node::Node, runtime::Handle};
+use crate::{Error, runtime::Handle};
+use weft_core::{decision::RibPolicy, node::Node};
 
 const MAX_STATEMENTS: usize = 256;
 
@@ -39,7 +40,7 @@ pub(super) struct Applied {
 /// The static routes and addresses of the last apply
 #[utoipa::path(get, path = "/v1/statics", responses((status = 200, body = Object)))]
 pub(super) async fn statics(State(handle): State<Handle>) -> Reply<Statics> {
-    handle.node(|node, _| Ok(node.intent.statics.clone())).await.map(Json)
+    handle.ask(|node, _| Ok(node.intent().statics.clone())).await.map(Json)
 }
 
 /// Replace the applied static routes and addresses, all or nothing
@@ -59,8 +60,8 @@ pub(super) async fn apply(
 #[utoipa::path(get, path = "/v1/rib-policy", responses((status = 200, body = RibPolicy)))]
 pub(super) async fn rib_policy(State(handle): State<Handle>) -> Reply<RibPolicy> {
     handle
-        .node(|node, now| {
-            node.decision.rib_policy(now).ok_or_else(|| Error::not_found("no RIB policy is set"))
+        .ask(|node, now| {
+            node.decision().rib_policy(now).ok_or_else(|| Error::not_found("no RIB policy is set"))
         })
         .await
         .map(Json)
@@ -68,7 +69,7 @@ pub(super) async fn rib_policy(State(handle): State<Handle>) -> Reply<RibPolicy>
 
 /// A misspelt name must not pass for a policy. A neighbour that is down for now is still known.
 fn require_node(node: &Node, name: &NodeName) -> Result<(), Error> {
-    if node.decision.areas.iter().any(|area| area.graph.id(name.as_str()).is_some()) {
+    if node.decision().knows(name.as_str()) {
         return Ok(());
     }
     Err(Error::not_found(format!("no node is named `{name}`; `weft neighbors` lists the neighbours")))
@@ -82,18 +83,18 @@ pub(super) async fn set_rib_policy(
 ) -> Reply<RibPolicy> {
     if !(1..=RibPolicy::MAX_TTL_MS).contains(&policy.ttl_ms) {
         return Err(Error::invalid("a RIB policy must last between 1 ms and 366 days"));
-    } else if policy.statements.iter().map(|statement| statement.prefixes.len().max(1)).sum::<usize>()
-        > MAX_STATEMENTS
-    {
+    } else if policy.ranges() > MAX_STATEMENTS {
         return Err(Error::invalid(format!(
             "a RIB policy may have at most {MAX_STATEMENTS} prefix ranges; use wider ones"
         )));
     }
-    let set = handle.node(|node, now| {
-        let mut areas = policy.statements.iter().flat_map(|statement| statement.areas.keys());
-        areas.try_for_each(|area| node.kv.choose(Some(area.as_str())).map(drop))?;
-        let mut neighbors = policy.statements.iter().flat_map(|statement| statement.neighbors.keys());
-        neighbors.try_for_each(|name| require_node(node, name))?;
+    let set = handle.change(|node, now| {
+        for area in policy.areas() {
+            node.stores().choose(Some(area.as_str())).map_err(Error::area)?;
+        }
+        for name in policy.neighbors() {
+            require_node(node, name)?;
+        }
         node.set_rib_policy(Some(policy.clone()), now);
         Ok(policy)
     });
@@ -103,7 +104,11 @@ pub(super) async fn set_rib_policy(
 /// End the RIB policy
 #[utoipa::path(delete, path = "/v1/rib-policy", responses((status = 200, body = Done)))]
 pub(super) async fn clear_rib_policy(State(handle): State<Handle>) -> Reply<Done> {
-    handle.engine(|engine, now| engine.node.set_rib_policy(None, now)).await.map(|()| Json(Done {}))
+    let cleared = handle.change(|node, now| {
+        node.set_rib_policy(None, now);
+        Ok(Done {})
+    });
+    cleared.await.map(Json)
 }
 
 /// Read the config and the keys again. A bad file changes nothing

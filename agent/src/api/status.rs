@@ -7,13 +7,15 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use weft_fib::FibStatus;
 
-use super::Reply;
+use super::{Reply, Word};
 use crate::{
     Error,
+    runtime::{Handle, host},
+};
+use weft_core::{
     init::{Event, millis},
     node::Node,
     route::Drain,
-    runtime::{Handle, host},
 };
 
 /// A status is wanted most when the FIB is stuck in a long write.
@@ -51,7 +53,8 @@ impl Status {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct InitEvent {
-    pub(crate) name: String,
+    #[schema(value_type = String)]
+    pub(crate) name: Word<Event>,
     /// The time since the process began.
     pub(crate) at_ms: f64,
 }
@@ -59,7 +62,8 @@ pub(crate) struct InitEvent {
 /// The initialization event that is to come next.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Pending {
-    pub(crate) name: String,
+    #[schema(value_type = String)]
+    pub(crate) name: Word<Event>,
     pub(crate) waiting_for: String,
 }
 
@@ -74,46 +78,39 @@ pub(crate) struct AreaStatus {
 }
 
 pub(super) fn of_node(node: &Node, now: Instant) -> Status {
-    let areas = node.decision.areas.iter().enumerate().map(|(index, area)| AreaStatus {
+    let (status, config, drain) = (node.status(now), node.config(), node.intent().drain);
+    let areas = status.areas.into_iter().map(|area| AreaStatus {
         name: area.name.to_string(),
-        nodes: area.spf.reached().max(1),
-        adjacencies: node
-            .links
-            .adjacent
-            .values()
-            .filter(|it| it.neighbor.area.as_ref() == Some(&area.name))
-            .count(),
-        keys: node.kv.areas.get(&area.name).map_or(0, |area| area.store.usage().keys),
-        advertised_prefixes: node.prefixes.advertised_count(index),
+        nodes: area.nodes,
+        adjacencies: area.adjacencies,
+        keys: area.keys,
+        advertised_prefixes: area.advertised_prefixes,
     });
-    let pending = node.timeline.pending().map(|event| Pending {
-        name: event.name().into(),
-        waiting_for: node.waiting_for(now).map(|wait| wait.reason).unwrap_or_default(),
+    let pending = status.pending.map(|(event, awaited)| Pending {
+        name: event.into(),
+        waiting_for: awaited.map(|awaited| awaited.to_string()).unwrap_or_default(),
     });
-    let mut warnings = Vec::from_iter(node.config.warning());
-    if node.has_namesake(now) {
-        warnings.push(format!(
-            "another node is also named {}; give one of them another `node`",
-            node.config.node
-        ));
+    let mut warnings = Vec::from_iter(config.warning());
+    if node.stores().has_duplicate_name(now) {
+        warnings.push(format!("another node is also named {}; give one of them another `node`", config.node));
     }
-    if node.segments.is_some() && node.timeline.has(Event::SrSidAllocated) && node.sid().is_none() {
+    if status.sids_exhausted {
         warnings.push(
             "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
         );
     }
     Status {
-        node: node.config.node.to_string(),
+        node: config.node.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),
-        uptime_ms: (now - node.timeline.started).as_millis() as u64,
+        uptime_ms: status.uptime.as_millis() as u64,
         initialized: node.is_initialized(),
-        drained: node.intent.drain != Drain::None,
-        drain: node.intent.drain,
-        warm_start: node.warm,
+        drained: drain != Drain::None,
+        drain,
+        warm_start: status.warm,
         events: node
-            .timeline
+            .timeline()
             .events()
-            .map(|(event, at)| InitEvent { name: event.name().into(), at_ms: millis(at) })
+            .map(|(event, at)| InitEvent { name: event.into(), at_ms: millis(at) })
             .collect(),
         pending,
         areas: areas.collect(),
@@ -134,13 +131,12 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
             first.key, first.reason
         )
     });
-    let conflict =
-        fib.conflicts.iter().find(|conflict| !conflict.key.starts_with("nexthop-id/")).map(|first| {
-            format!(
-                "{} is blocked by a route of protocol {}; remove that, or change `metric` under [fib]",
-                first.key, first.protocol
-            )
-        });
+    let conflict = fib.conflicts.iter().find(|conflict| !conflict.is_passed_over_id()).map(|first| {
+        format!(
+            "{} is blocked by a route of protocol {}; remove that, or change `metric` under [fib]",
+            first.key, first.protocol
+        )
+    });
     let fight = fib.fights.first().map(|first| {
         format!(
             "another program keeps changing {}; if it is systemd-networkd, `weft doctor` has the setting",
@@ -165,7 +161,7 @@ pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
 
 /// The status, without the warnings for which the doctor has checks of its own.
 pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
-    let mut status = handle.node(|node, now| Ok(of_node(node, now))).await?;
+    let mut status = handle.ask(|node, now| Ok(of_node(node, now))).await?;
     let fib = of_fib(handle).await;
     if handle
         .spark()

@@ -1,6 +1,6 @@
 //! The graph of each area, and the shortest paths through it.
 
-use std::{fmt::Write, mem};
+use std::fmt::Write;
 
 use axum::{
     Json,
@@ -12,15 +12,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::{Reply, request::Args, routes::resolve};
-use crate::{
-    Error,
-    decision::{
-        AreaState, Edge, Member, NodeId, Spf,
-        selection::{self, Candidate},
-    },
-    node::Node,
+use crate::{Error, runtime::Handle};
+use weft_core::{
+    decision::{AreaTopology, Destination, PathError, Paths},
     route::Drain,
-    runtime::Handle,
 };
 
 const DEFAULT_PATHS: usize = 256;
@@ -33,35 +28,6 @@ pub(crate) struct Topology {
     pub(crate) areas: Vec<AreaTopology>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct AreaTopology {
-    pub(crate) name: String,
-    pub(crate) nodes: Vec<TopologyNode>,
-    /// Each link that both its ends advertise, once.
-    pub(crate) links: Vec<TopologyLink>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct TopologyNode {
-    pub(crate) name: String,
-    pub(crate) drain: Drain,
-    /// From this node. Null if it cannot be reached.
-    pub(crate) cost: Option<u64>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct TopologyLink {
-    pub(crate) a: String,
-    pub(crate) b: String,
-    /// The interface indexes at the two ends, which tell parallel links apart.
-    pub(crate) a_ifindex: u32,
-    pub(crate) b_ifindex: u32,
-    /// From `a` to `b`, with any soft drain.
-    pub(crate) cost: u32,
-    pub(crate) reverse_cost: u32,
-    pub(crate) drained: bool,
-}
-
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
@@ -70,50 +36,6 @@ pub(super) struct TopologyArgs {
     area: Option<String>,
     /// `json` or `dot`.
     format: Option<String>,
-}
-
-fn areas_of<'a>(
-    node: &'a Node,
-    only: Option<&'a str>,
-) -> Result<impl Iterator<Item = (usize, &'a AreaState)>, Error> {
-    only.map(|name| node.kv.choose(Some(name))).transpose()?;
-    Ok(node
-        .decision
-        .areas
-        .iter()
-        .enumerate()
-        .filter(move |(_, area)| only.is_none_or(|name| name == area.name.as_str())))
-}
-
-fn describe(area: &AreaState) -> AreaTopology {
-    let graph = &area.graph;
-    // A node that has left has a key with no links until that expires.
-    let present = (0..)
-        .zip(&graph.nodes)
-        .filter(|(id, node)| *id == 0 || node.advertised.as_ref().is_some_and(|it| !it.claims.is_empty()));
-    let nodes = present.map(|(id, node)| TopologyNode {
-        name: node.name.to_string(),
-        drain: node.drain,
-        cost: area.spf.cost(id),
-    });
-    let links = (0..).zip(&graph.nodes).flat_map(|(id, node)| {
-        node.edges.iter().filter(move |edge| node.name < graph.node(edge.to).name).map(move |edge| {
-            let far = graph.node(edge.to);
-            let back = far.edges.iter().find(|back| {
-                (back.to, back.ifindex, back.remote_ifindex) == (id, edge.remote_ifindex, edge.ifindex)
-            });
-            TopologyLink {
-                a: node.name.to_string(),
-                b: far.name.to_string(),
-                a_ifindex: edge.ifindex,
-                b_ifindex: edge.remote_ifindex,
-                cost: edge.cost,
-                reverse_cost: back.map_or(edge.cost, |back| back.cost),
-                drained: edge.drained,
-            }
-        })
-    });
-    AreaTopology { name: area.name.to_string(), nodes: nodes.collect(), links: links.collect() }
 }
 
 /// Node and area names hold no character that is special in a quoted DOT string.
@@ -141,9 +63,10 @@ pub(super) async fn topology(
     State(handle): State<Handle>,
     Args(args): Args<TopologyArgs>,
 ) -> Result<Response, Error> {
-    let mut topology = (handle.node(move |node, _| {
-        let areas = areas_of(node, args.area.as_deref())?.map(|(_, area)| describe(area));
-        Ok(Topology { node: node.config.node.to_string(), areas: areas.collect() })
+    let mut topology = (handle.ask(move |node, _| {
+        let only = args.area.as_deref();
+        drop(node.stores().select(only).map_err(Error::area)?);
+        Ok(Topology { node: node.config().node.to_string(), areas: node.decision().topology(only) })
     }))
     .await?;
     for area in &mut topology.areas {
@@ -171,96 +94,31 @@ pub(crate) struct PathArgs {
     pub(crate) limit: Option<usize>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct Paths {
-    pub(crate) from: String,
-    pub(crate) area: String,
-    pub(crate) cost: u64,
-    /// How many there are, listed or not.
-    pub(crate) total: u64,
-    pub(crate) paths: Vec<Vec<Step>>,
-}
-
-/// One link of a path.
-#[derive(Serialize, Deserialize, ToSchema)]
-pub(crate) struct Step {
-    pub(crate) from: String,
-    pub(crate) to: String,
-    /// The interface that `from` sends on.
-    pub(crate) ifindex: u32,
-    pub(crate) cost: u32,
-}
-
-/// The paths within one area, with their rank among those of other areas.
-fn paths_in(
-    node: &Node,
-    index: usize,
-    from: NodeId,
-    args: &PathArgs,
-    offers: Option<&[Member]>,
-) -> Result<Option<([u64; 5], Paths)>, Error> {
-    let area = &node.decision.areas[index];
-    let (graph, spf) = (&area.graph, Spf::run(&area.graph, from));
-    let (rank, targets): ([u64; 5], Vec<NodeId>) = if let Some(offers) = offers {
-        let here = offers.iter().filter(|member| member.area == index);
-        let winners = selection::winners(here.filter_map(|member| Candidate::new(member, graph, &spf)));
-        let Some(first) = winners.first() else { return Ok(None) };
-        (first.rank(), winners.iter().map(|winner| winner.id).collect())
-    } else {
-        let Some((id, cost)) = graph.id(&args.to).and_then(|id| Some((id, spf.cost(id)?))) else {
-            return Ok(None);
-        };
-        ([0, 0, 0, 0, cost], vec![id])
-    };
-    let (found, total) = spf.paths(graph, &targets, args.limit.unwrap_or(DEFAULT_PATHS).min(MAX_PATHS));
-    let name = |id| graph.node(id).name.to_string();
-    let steps = |path: Vec<Edge>| {
-        let step = |at: &mut NodeId, edge: Edge| {
-            Some(Step {
-                from: name(mem::replace(at, edge.to)),
-                to: name(edge.to),
-                ifindex: edge.ifindex,
-                cost: edge.cost,
-            })
-        };
-        path.into_iter().scan(from, step).collect()
-    };
-    let paths = found.into_iter().map(steps).collect();
-    Ok(Some((rank, Paths { from: name(from), area: area.name.to_string(), cost: rank[4], total, paths })))
-}
-
 /// Every equal-cost path from a node to a node or a prefix, as far as the area's border
 #[utoipa::path(get, path = "/v1/paths", params(PathArgs), responses((status = 200, body = Paths)))]
 pub(super) async fn paths(State(handle): State<Handle>, Args(args): Args<PathArgs>) -> Reply<Paths> {
-    let to = args.to.clone();
-    let search = handle.node(move |node, _| {
-        if node.decision.areas.iter().any(|area| area.graph.id(&to).is_some()) {
-            Ok(None)
-        } else if to.contains([':', '/']) || to.parse::<std::net::Ipv4Addr>().is_ok() {
-            let prefix = resolve(&to, |prefix| node.decision.sets.of(prefix).is_some())?;
-            Ok(Some(node.decision.advertisements(prefix)))
+    let PathArgs { from, to, area, limit } = args;
+    let unknown =
+        |name: &str| Error::not_found(format!("no node is named `{name:.80}`; `weft topology` lists them"));
+    let (text, only) = (to.clone(), area.clone());
+    let taken = handle.ask(move |node, now| {
+        let destination = if node.decision().knows(&text) {
+            Destination::Node(text)
+        } else if text.contains([':', '/']) || text.parse::<std::net::Ipv4Addr>().is_ok() {
+            Destination::Prefix(resolve(&text, |prefix| node.decision().has_route(prefix))?)
         } else {
-            Err(Error::not_found(format!("no node is named `{to:.80}`; `weft topology` lists them")))
-        }
+            return Err(unknown(&text));
+        };
+        drop(node.stores().select(only.as_deref()).map_err(Error::area)?);
+        Ok((node.snapshot(now), from.unwrap_or_else(|| node.config().node.to_string()), destination))
     });
-    let offers = search.await?.map(|search| search());
-    let best = handle.node(move |node, _| {
-        let from = args.from.as_deref().unwrap_or(node.config.node.as_str());
-        let starts: Vec<_> = areas_of(node, args.area.as_deref())?
-            .filter_map(|(index, area)| Some((index, area.graph.id(from)?)))
-            .collect();
-        if starts.is_empty() {
-            return Err(Error::not_found(format!(
-                "no node is named `{from:.80}`; `weft topology` lists them"
-            )));
+    let (snapshot, from, destination) = taken.await?;
+    match snapshot.paths(&from, &destination, area.as_deref(), limit.unwrap_or(DEFAULT_PATHS).min(MAX_PATHS))
+    {
+        Ok(paths) => Ok(Json(paths)),
+        Err(PathError::UnknownSource) => Err(unknown(&from)),
+        Err(PathError::Unreachable) => {
+            Err(Error::not_found(format!("no path leads from {from} to {to:.80}")))
         }
-        let found: Vec<_> = starts
-            .into_iter()
-            .map(|(index, id)| paths_in(node, index, id, &args, offers.as_deref()))
-            .collect::<Result<_, _>>()?;
-        let best = found.into_iter().flatten().min_by_key(|(rank, _)| *rank);
-        best.map(|(_, paths)| paths)
-            .ok_or_else(|| Error::not_found(format!("no path leads from {from} to {:.80}", args.to)))
-    });
-    best.await.map(Json)
+    }
 }

@@ -13,15 +13,13 @@ use super::{
     kv_value,
     output::{self, or_dash},
 };
-use crate::{
-    api::{
-        kv::{Entry, KeyArgs, OwnEntry, SetEntry, SetRequest, SetResult, WatchEvent},
-        peers::{AreaArgs, AreaSummary, Comparison, FloodTree, NewPeer, Peer, PeerArgs},
-        settings::Done,
-    },
-    kvstore::{MAX_VALUE_BYTES, Tenure},
-    text,
+use crate::api::{
+    kv::{Entry, KeyArgs, OwnEntry, SetEntry, SetRequest, SetResult, WatchEvent, WatchKind},
+    peers::{AreaArgs, AreaSummary, Comparison, FloodTree, NewPeer, Peer, PeerArgs},
+    settings::Done,
 };
+use weft_core::kvstore::{MAX_VALUE_BYTES, Ownership};
+use weft_text as text;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -222,7 +220,7 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
                     area,
                     key,
                     version,
-                    if own.tenure == Tenure::Keep { "keep" } else { "persist" }.into(),
+                    if own.tenure == Ownership::Keep { "keep" } else { "persist" }.into(),
                     ttl,
                     value,
                 ]
@@ -319,7 +317,7 @@ fn set(client: &Client, args: SetArgs) -> Result<()> {
         value: Some(BASE64_STANDARD.encode(value)),
         version: args.version,
         ttl_ms: args.ttl.map(output::millis),
-        tenure: args.keep.then_some(Tenure::Keep).or(args.persist.then_some(Tenure::Persist)),
+        tenure: args.keep.then_some(Ownership::Keep).or(args.persist.then_some(Ownership::Persist)),
         ..SetEntry::default()
     };
     write(client, args.area, entry)
@@ -361,7 +359,10 @@ fn watch(client: &Client, call: Call) -> Result<()> {
                 }
                 None => output::line(&event)?,
             }
-            ensure!(event != "lagged", "this reader fell too far behind and has missed changes; watch again");
+            ensure!(
+                event != WatchKind::Lagged,
+                "this reader fell too far behind and has missed changes; watch again"
+            );
         }
         Ok(())
     })?;
@@ -384,8 +385,8 @@ fn peers(client: &Client, node: Option<NodeName>, area: Area) -> Result<()> {
         [
             peer.area,
             peer.node,
-            peer.state,
-            peer.address.unwrap_or(peer.origin),
+            peer.state.to_string(),
+            peer.address.unwrap_or(peer.origin.to_string()),
             peer.backlog.to_string(),
             peer.error.unwrap_or_default(),
         ]

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 use weft_proto::wire::routing::{Adjacency, AdjacencyDb, SidClaim, SidDb};
 
-use crate::{
+use weft_core::{
     kvstore::RoutingKey,
     route::{Attributes, Drain, PrefixTable},
 };

@@ -9,10 +9,10 @@ use weft_fib::{Fib, FibConfig, Netlink};
 
 use super::{Cli, output};
 use crate::{
-    config::{self, Config},
     runtime::host,
     trust::{Credentials, key_file},
 };
+use weft_core::config;
 
 pub(super) fn keygen(path: &Path, json: bool) -> Result<()> {
     key_file::generate(path)?;
@@ -26,7 +26,7 @@ pub(super) fn keygen(path: &Path, json: bool) -> Result<()> {
 }
 
 pub(super) fn check(path: &Path, json: bool) -> Result<()> {
-    let config = Config::load(path)?;
+    let config = crate::files::load_config(path)?;
     let is_denied = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
     };
@@ -45,7 +45,7 @@ pub(super) fn check(path: &Path, json: bool) -> Result<()> {
 
 pub(super) fn cleanup(path: Option<&Path>, json: bool) -> Result<()> {
     let usual = Some(Path::new(config::DEFAULT_PATH)).filter(|path| path.exists());
-    let config = path.or(usual).map(Config::load).transpose()?;
+    let config = path.or(usual).map(crate::files::load_config).transpose()?;
     host::require_net_admin()?;
     // The port belongs to the network namespace, as the routes do.
     let port = config.as_ref().map_or(config::DEFAULT_KVSTORE_PORT, |config| config.kvstore.port).get();

@@ -4,9 +4,10 @@ mod client;
 mod fib;
 mod kv;
 mod kv_value;
+mod lab;
 mod local;
 mod operate;
-pub(crate) mod output;
+mod output;
 mod prefix;
 mod routes;
 mod show;
@@ -21,7 +22,8 @@ use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 use client::Client;
 
-use crate::{config, lab, route::Drain, runtime};
+use crate::daemon;
+use weft_core::{config, route::Drain};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -162,7 +164,7 @@ fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
     let client = Client { socket, json };
     match command {
         Command::Lab(args) => return lab::run(args, json),
-        Command::Run(args) => runtime::run(&args.config),
+        Command::Run(args) => daemon::run(&args.config),
         Command::Keygen { file } => local::keygen(&file, json),
         Command::Check(args) => local::check(&args.config, json),
         Command::Cleanup { config } => local::cleanup(config.as_deref(), json),

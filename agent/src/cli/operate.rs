@@ -11,16 +11,15 @@ use super::{
     client::{Call, Client},
     output,
 };
-use crate::{
-    api::{
-        self,
-        links::{SetDrain, SetMetric},
-        settings::{self, Done},
-    },
+use crate::api::{
+    self,
+    links::{SetDrain, SetMetric},
+    settings::{self, Done},
+};
+use weft_core::{
     decision::{RibPolicy, Statement},
     policy::PrefixRange,
     route::Drain,
-    statics,
 };
 
 #[derive(Args)]
@@ -159,7 +158,7 @@ pub(super) struct ApplyArgs {
 }
 
 pub(super) fn apply(client: &Client, ApplyArgs { file, dry_run }: ApplyArgs) -> Result<()> {
-    let statics = statics::load(crate::text::or_stdin(&file))?;
+    let statics = crate::files::load_statics(weft_text::or_stdin(&file))?;
     let call = Call::new(Method::PUT, "/v1/statics").args(settings::ApplyArgs { dry_run })?.body(statics)?;
     client.show(call, |applied: &serde_json::Value| {
         output::line(output::printable_lines(applied["text"].as_str().unwrap_or_default().trim_end()))

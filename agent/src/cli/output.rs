@@ -8,6 +8,7 @@ use std::{
 use anyhow::Result;
 use comfy_table::{Table, presets};
 use serde::Serialize;
+pub(crate) use weft_text::printable;
 
 /// Prints `text` and a newline. A closed pipe comes back as an error that `main` ends on quietly.
 pub(crate) fn line(text: impl std::fmt::Display) -> Result<()> {
@@ -71,20 +72,13 @@ pub(crate) fn table<const N: usize>(
     let mut table = Table::new();
     table.load_preset(presets::NOTHING).set_header(header);
     table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
     let text = table.trim_fmt();
     let (head, body) = text.split_once('\n').unwrap_or((&text, ""));
     line(paint(Style::Heading, head))?;
     if body.is_empty() { Ok(()) } else { line(body) }
-}
-
-/// `text` with its control characters escaped, so that what came from the network cannot drive a terminal.
-pub(crate) fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        if character.is_control() { shown.extend(character.escape_default()) } else { shown.push(character) }
-    }
-    shown
 }
 
 /// Like [`printable`], and lines stay lines.

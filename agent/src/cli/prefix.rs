@@ -10,15 +10,12 @@ use super::{
     client::{Call, Client},
     output,
 };
-use crate::{
-    api::{
-        MAX_BODY_BYTES,
-        prefixes::{Originated, PrefixChange, PrefixesChanged, SourceArgs},
-    },
-    config::Routable,
-    route::Tag,
-    text,
+use crate::api::{
+    MAX_BODY_BYTES,
+    prefixes::{Originated, PrefixChange, PrefixesChanged, SourceArgs},
 };
+use weft_core::{config::Routable, route::Tag};
+use weft_text as text;
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -7,11 +7,12 @@ use super::{
     client::{Call, Client},
     output::{self, or_dash},
 };
-use crate::{
-    api::{
-        routes::{Explanation, Label, NextHop, Route, RouteArgs},
-        topology::{self, Paths, Step, Topology},
-    },
+use crate::api::{
+    routes::{Explanation, Label, NextHop, Route, RouteArgs},
+    topology::{self, Topology},
+};
+use weft_core::{
+    decision::{Paths, RouteKind, Step},
     route::Drain,
 };
 
@@ -40,12 +41,13 @@ fn route_table(routes: &[Route]) -> Result<()> {
             .next_hops
             .iter()
             .map(|it| if weighted { format!("{} x{}", hop(it), it.weight) } else { hop(it) });
-        let discards = choice.next_hops.is_empty() && ["static", "summary"].contains(&&*choice.kind);
+        let discards = choice.next_hops.is_empty()
+            && (choice.kind == RouteKind::Static || choice.kind == RouteKind::Summary);
         [
             route.prefix.to_string(),
-            route.state.clone(),
-            if choice.advertisers.is_empty() && choice.kind != "learned" {
-                choice.kind.clone()
+            route.state.to_string(),
+            if choice.advertisers.is_empty() && choice.kind != RouteKind::Learned {
+                choice.kind.to_string()
             } else {
                 choice.advertisers.join(", ")
             },
@@ -116,11 +118,9 @@ pub(super) fn path(client: &Client, PathArgs { first, second, area, limit }: Pat
                 found.total, found.cost, found.area
             ))?;
             let mut links = std::collections::BTreeMap::<_, std::collections::BTreeSet<u32>>::new();
-            found
-                .paths
-                .iter()
-                .flatten()
-                .for_each(|step| _ = links.entry((&step.from, &step.to)).or_default().insert(step.ifindex));
+            for step in found.paths.iter().flatten() {
+                links.entry((&step.from, &step.to)).or_default().insert(step.ifindex);
+            }
             let arrow = |step: &Step| match links[&(&step.from, &step.to)].len() {
                 1 => format!(" -> {}", step.to),
                 _ => format!(" -(ifindex {})-> {}", step.ifindex, step.to),
@@ -194,7 +194,7 @@ pub(super) fn labels(client: &Client) -> Result<()> {
             [
                 label.label.to_string(),
                 label.node.clone().unwrap_or("(adjacency)".into()),
-                label.state.clone(),
+                label.state.to_string(),
                 if label.next_hops.is_empty() {
                     "deliver here".into()
                 } else {

@@ -47,7 +47,7 @@ pub(super) fn status(client: &Client) -> Result<()> {
         output::line("")?;
         output::table(
             ["EVENT", "AT"],
-            status.events.iter().map(|event| [event.name.clone(), format!("{:.1} ms", event.at_ms)]),
+            status.events.iter().map(|event| [event.name.to_string(), format!("{:.1} ms", event.at_ms)]),
         )?;
         status.warnings.iter().try_for_each(|warning| output::warning(warning))
     })
@@ -60,7 +60,7 @@ pub(super) fn neighbors(client: &Client) -> Result<()> {
                 it.node.clone(),
                 it.interface.clone(),
                 or_dash(&it.area),
-                it.state.clone(),
+                it.state.to_string(),
                 age(it.age_ms),
                 it.metric.to_string(),
                 or_dash(&it.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),

@@ -26,11 +26,11 @@ use super::{
     trim::Trimmer,
     watch::Subscribers,
 };
-use crate::{
+use crate::transport::{News, Transport};
+use weft_core::{
     init::Event,
     kvstore::Difference,
     node::{Input, Node, Output},
-    transport::{News, Transport},
 };
 
 /// The most inputs of one kind between two polls of the node, which bounds how long a reroute waits.
@@ -39,7 +39,7 @@ const BATCH: usize = 32;
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Where the agent is in its life.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     Starting,
     Synced,
@@ -67,12 +67,12 @@ pub(super) struct Parts {
 type Comparing = (AreaName, NodeName, oneshot::Sender<Option<Difference>>);
 
 pub(crate) struct Engine {
-    pub(crate) node: Node,
-    pub(crate) transport: Transport,
-    pub(crate) subscribers: Subscribers,
-    pub(crate) comparing: Vec<Comparing>,
+    pub(super) node: Node,
+    pub(super) transport: Transport,
+    pub(super) subscribers: Subscribers,
+    pub(super) comparing: Vec<Comparing>,
     /// Seconds from an event to the kernel's acknowledgement of the routes that it changed.
-    pub(crate) convergence: Histogram,
+    pub(super) convergence: Histogram,
     spark: Service,
     fib: FibService,
     watcher: LinkWatcher,
@@ -141,18 +141,20 @@ impl Engine {
         }
     }
 
-    pub(super) async fn run(&mut self) -> Result<()> {
+    /// Routes until the agent is told to restart or to stop.
+    pub(crate) async fn run(mut self, handle: Handle) -> Result<()> {
+        let statics = tokio::spawn(handle.follow_statics());
+        let outcome = self.route().await;
+        statics.abort();
+        outcome
+    }
+
+    async fn route(&mut self) -> Result<()> {
         let mut timer = pin!(sleep_until(Instant::now().into()));
         let exit = loop {
             let now = Instant::now();
             self.poll(now);
-            for (event, phase) in
-                [(Event::KvStoreSynced, Phase::Synced), (Event::Initialized, Phase::Initialized)]
-            {
-                if self.node.timeline.has(event) && *self.phase.borrow() < phase {
-                    self.phase.send_replace(phase);
-                }
-            }
+            self.announce_phase();
             if let Some(exit) = self.exit {
                 break exit;
             }
@@ -182,7 +184,20 @@ impl Engine {
     }
 
     fn poll(&mut self, now: Instant) {
-        self.node.poll(now).into_iter().for_each(|output| self.carry_out(output));
+        for output in self.node.poll(now) {
+            self.carry_out(output);
+        }
+    }
+
+    fn announce_phase(&self) {
+        let phase = match self.node.timeline() {
+            timeline if timeline.has(Event::Initialized) => Phase::Initialized,
+            timeline if timeline.has(Event::KvStoreSynced) => Phase::Synced,
+            _ => Phase::Starting,
+        };
+        if *self.phase.borrow() != phase {
+            self.phase.send_replace(phase);
+        }
     }
 
     fn take_what_is_ready(&mut self) -> Result<()> {
@@ -204,7 +219,9 @@ impl Engine {
     }
 
     fn empty_inbox(&mut self) {
-        self.inbox.take().for_each(|input| self.node.handle(input, Instant::now()));
+        for input in self.inbox.take() {
+            self.node.handle(input, Instant::now());
+        }
     }
 
     fn link_changed(&mut self, event: weft_fib::LinkEvent) {
@@ -233,13 +250,19 @@ impl Engine {
                 self.trimmer.routes_changed(update.routes.len());
                 self.fib.update(update);
             }
-            Output::Save(checkpoint) => self.saver.as_ref().map_or((), |saver| saver.save(checkpoint)),
+            Output::Save(checkpoint) => {
+                if let Some(saver) = &self.saver {
+                    saver.save(checkpoint);
+                }
+            }
             Output::Changes(changes) => self.subscribers.publish(&changes),
             Output::Compared(done) => {
                 let waiting = self
                     .comparing
                     .extract_if(.., |(area, peer, _)| (&*area, &*peer) == (&done.area, &done.peer));
-                waiting.for_each(|(_, _, reply)| drop(reply.send(done.difference.clone())));
+                for (_, _, reply) in waiting {
+                    drop(reply.send(done.difference.clone()));
+                }
             }
             Output::Converged(took) => self.convergence.observe(took.as_secs_f64()),
             Output::Left => self.exit = Some(Exit::Left),
@@ -257,7 +280,9 @@ impl Engine {
         farewell.await?;
         self.transport.close().await;
         if let Some(saver) = self.saver.take() {
-            self.node.checkpoint(Instant::now()).into_iter().for_each(|checkpoint| saver.save(checkpoint));
+            if let Some(checkpoint) = self.node.checkpoint(Instant::now()) {
+                saver.save(checkpoint);
+            }
             _ = timeout(EXIT_PATIENCE, saver.finish()).await;
         }
         if let Exit::Restart = exit {

@@ -10,7 +10,8 @@ use tokio::sync::Notify;
 use weft_fib::FibReport;
 use weft_spark::{Event, Neighbor, NeighborId};
 
-use crate::{node::Input, transport::Neighbors};
+use crate::transport::Neighbors;
+use weft_core::node::Input;
 
 /// Only the latest word on each neighbour matters, which bounds what can pile up.
 #[derive(Default)]

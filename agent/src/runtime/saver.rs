@@ -8,7 +8,7 @@ use tokio::{
 };
 use weft_proto::wire::state::Checkpoint;
 
-use crate::state::StateDir;
+use crate::state_dir::StateDir;
 
 pub(super) struct Saver {
     latest: watch::Sender<Checkpoint>,

@@ -12,10 +12,8 @@ use weft_proto::Prefix;
 use weft_spark::Command;
 
 use super::Handle;
-use crate::{
-    Error, ErrorKind, config::Config, intent::Intent, route::Drain, state::StateDir, statics,
-    trust::Credentials,
-};
+use crate::{Error, ErrorKind, state_dir::StateDir, trust::Credentials};
+use weft_core::{config::Config, intent::Intent, route::Drain, statics};
 
 /// How soon an advertisement follows a static route that comes or goes with no link changing.
 const STATICS_INTERVAL: Duration = Duration::from_secs(1);
@@ -55,7 +53,7 @@ impl Handle {
             let mut intent = settings.intent.clone();
             let answer = edit(&mut intent)?;
             intent.links.retain(|_, link| *link != Default::default());
-            intent.sources.retain(|_, table| table.len() > 0);
+            intent.sources.retain(|_, table| !table.is_empty());
             this.commit(&mut settings, intent).await.map(|()| answer)
         })
         .await
@@ -76,7 +74,7 @@ impl Handle {
 
     async fn write_statics(&self, all: Statics, mode: ApplyMode) -> Result<TxnRecord, Error> {
         // What is written after `weft stop` has cleared the kernel would stay there.
-        self.node(|node, _| if node.is_leaving() { Err(Error::exiting()) } else { Ok(()) }).await?;
+        self.ask(|node, _| if node.is_leaving() { Err(Error::exiting()) } else { Ok(()) }).await?;
         let record = self.fib(move |fib, now| fib.set_statics(all, mode, now)).await?;
         self.0.statics_changed.notify_one();
         record.map_err(|error| match error {
@@ -124,7 +122,7 @@ impl Handle {
         let mut settings = self.0.settings.lock().await;
         let path = settings.path.clone();
         let read = spawn_blocking(move || {
-            let config = Config::load(&path)?;
+            let config = crate::files::load_config(&path)?;
             Credentials::load(&config).map(|credentials| (Arc::new(config), credentials))
         });
         let read = read.await.map_err(|_| Error::exiting())?;

@@ -10,10 +10,8 @@ use std::{
 
 use tokio::sync::mpsc;
 
-use crate::{
-    Error, ErrorKind,
-    kvstore::{Change, Filter, KvStore},
-};
+use crate::{Error, ErrorKind};
+use weft_core::kvstore::{Change, Filter, KvStore};
 
 const MAX_SUBSCRIBERS: usize = 64;
 /// A subscriber with this much unread is told so, and dropped. Subscribers share the bytes of the values.
@@ -54,7 +52,7 @@ impl Subscribers {
             return Err(ErrorKind::Unavailable
                 .because(format!("there are {MAX_SUBSCRIBERS} subscribers already; end one")));
         }
-        let snapshot = filter.snapshot(kv)?.into_iter();
+        let snapshot = filter.snapshot(kv).map_err(Error::area)?.into_iter();
         let ((queue, notices), backlog) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
         drop(queue.send(Notice::Synced));
         self.0.push(Subscriber { filter, queue, backlog: backlog.clone() });
@@ -103,11 +101,16 @@ mod tests {
     use weft_proto::AreaName;
 
     use super::*;
-    use crate::{config::Config, kvstore::Write};
+    use weft_core::{config::Config, kvstore::Write};
 
     #[test]
     fn a_reader_that_falls_behind_is_told_so_and_the_others_miss_nothing() {
-        let config = Config::parse(Path::new("c"), "node = 'a'\ninterfaces = []\ninsecure = true").unwrap();
+        let config = Config::parse(
+            Path::new("c"),
+            "node = 'a'\ninterfaces = []\ninsecure = true",
+            &Default::default(),
+        )
+        .unwrap();
         let now = Instant::now();
         let mut kv =
             KvStore::new(config.node.clone(), [AreaName::default()], config.kvstore.settings(), 0, now);

@@ -17,10 +17,8 @@ use tokio::{
 use weft_proto::{NodeName, wire::kvstore::Greeting};
 
 use super::{Counters, News, framing, socket};
-use crate::{
-    pace::Pace,
-    trust::{Tls, dns_name},
-};
+use crate::trust::{Tls, dns_name};
+use weft_core::rate_limit::RateLimit;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_GREETING_BYTES: usize = 1024;
@@ -67,7 +65,7 @@ async fn answer(incoming: Incoming) -> Result<(NodeName, Connection)> {
 
 struct Budget {
     running: Arc<Semaphore>,
-    pace: Pace,
+    rate_limit: RateLimit,
 }
 
 /// Accepts connections for as long as the endpoint is open.
@@ -81,19 +79,21 @@ pub(super) async fn listen(endpoint: Endpoint, news: mpsc::Sender<News>, counter
             drop(incoming.retry());
             continue;
         }
-        budgets.retain(|_, budget| budget.running.available_permits() < AT_ONCE || !budget.pace.is_idle(now));
+        budgets.retain(|_, budget| {
+            budget.running.available_permits() < AT_ONCE || !budget.rate_limit.is_idle(now)
+        });
         let budget = (budgets.entry(neighbor)).or_insert_with(|| Budget {
             running: Semaphore::new(AT_ONCE).into(),
-            pace: Pace::new(BURST, now),
+            rate_limit: RateLimit::new(BURST, now),
         });
         let Some(permit) =
-            budget.running.clone().try_acquire_owned().ok().filter(|_| budget.pace.is_ready(now))
+            budget.running.clone().try_acquire_owned().ok().filter(|_| budget.rate_limit.is_ready(now))
         else {
             counters.refused.fetch_add(1, Ordering::Relaxed);
             incoming.ignore();
             continue;
         };
-        budget.pace.spend(SPACING, now);
+        budget.rate_limit.spend(SPACING, now);
         let (news, counters) = (news.clone(), counters.clone());
         tokio::spawn(async move {
             match timeout(TIMEOUT, answer(incoming)).await.map_err(anyhow::Error::from).flatten() {

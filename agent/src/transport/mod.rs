@@ -23,10 +23,10 @@ pub(crate) use socket::Neighbors;
 use tokio::{sync::mpsc, task::AbortHandle};
 use weft_proto::{NodeName, wire::kvstore::Frame};
 
-use crate::{
+use crate::trust::Tls;
+use weft_core::{
     kvstore::{Lane, PeerAction, PeerEvent},
-    node::Path,
-    trust::Tls,
+    link_monitor::Path,
 };
 
 /// What a peer may send ahead on one lane. The connection's windows hold all three, so a full bulk lane leaves
@@ -62,7 +62,9 @@ struct Link {
 impl Drop for Link {
     fn drop(&mut self) {
         self.task.abort();
-        self.open.iter().for_each(|(connection, _)| connection.close(0u8.into(), b"hung up"));
+        if let Some((connection, _)) = &self.open {
+            connection.close(0u8.into(), b"hung up");
+        }
     }
 }
 
@@ -146,9 +148,11 @@ impl Transport {
         self.endpoint.set_server_config(Some(server));
         self.new_trust = Some((tls.clone(), Instant::now() + handshake::TIMEOUT * 4));
         for (name, link) in &self.links {
-            let distrusted =
-                link.open.iter().filter(|(open, _)| tls.verify(&handshake::chain_of(open), name).is_err());
-            distrusted.for_each(|(open, _)| open.close(0u8.into(), b"the keys changed"));
+            if let Some((open, _)) = &link.open
+                && tls.verify(&handshake::chain_of(open), name).is_err()
+            {
+                open.close(0u8.into(), b"the keys changed");
+            }
         }
         Ok(())
     }
@@ -250,7 +254,7 @@ impl Transport {
 
 /// A peer chooses part of the text, so it is made safe for a log.
 fn failure(error: &anyhow::Error) -> PeerEvent {
-    PeerEvent::Failed(crate::cli::output::printable(&format!("{error:#}")))
+    PeerEvent::Failed(weft_text::printable(&format!("{error:#}")))
 }
 
 /// The streams of one connection.

@@ -17,7 +17,7 @@ use weft_proto::NodeName;
 use weft_spark::{Neighbor, NeighborId, State};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::node::Path;
+use weft_core::link_monitor::Path;
 
 /// `100::/64` is reserved for discarding (RFC 6666), so no real peer has an address in it.
 const ALIASES: u64 = 0x100 << 48;
@@ -182,7 +182,9 @@ impl quinn::AsyncUdpSocket for AliasSocket {
                 if count < buffers.len() {
                     guard.clear_ready();
                 }
-                metas[..count].iter_mut().for_each(|meta| self.neighbors.translate(meta));
+                for meta in &mut metas[..count] {
+                    self.neighbors.translate(meta);
+                }
                 return Poll::Ready(Ok(count));
             }
         }

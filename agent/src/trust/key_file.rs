@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ring::{hkdf, rand};
 
-use crate::text;
+use weft_text as text;
 
 const MAX_BYTES: u64 = 64 << 10;
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use key_file::FabricKey;
 pub(crate) use tls::{Tls, dns_name};
 
-use crate::config::Config;
+use weft_core::config::Config;
 
 /// All that a node proves itself with and accepts.
 pub(crate) struct Credentials {

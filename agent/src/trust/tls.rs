@@ -19,7 +19,8 @@ use rustls::{
 use weft_proto::NodeName;
 
 use super::key_file::{self, FabricKey};
-use crate::{config, text};
+use weft_core::config;
+use weft_text as text;
 
 /// Names the version of the KvStore's framing.
 const ALPN: &[u8] = b"weft/1";

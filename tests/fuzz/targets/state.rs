@@ -1,4 +1,4 @@
-//! See `weft_tests::fuzz`.
+//! See `weft_fuzz`.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| weft_tests::fuzz::run("state", data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| weft_fuzz::run("state", data));

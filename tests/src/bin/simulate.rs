@@ -1,11 +1,10 @@
 //! Runs the simulator at lengths that are too much for a test.
 
-use std::{env, fs, path::Path, process::ExitCode, time::Instant};
+use std::{env, process::ExitCode, time::Instant};
 
-use weft_tests::{Plan, World, chaos, fuzz};
+use weft_tests::{Plan, World, chaos};
 
-const USAGE: &str =
-    "usage: simulate seed N | seeds FROM TO | grid ROWS COLUMNS | clos SPINES LEAVES | corpus DIRECTORY";
+const USAGE: &str = "usage: simulate seed N | seeds FROM TO | grid ROWS COLUMNS | clos SPINES LEAVES";
 
 fn main() -> ExitCode {
     let args: Vec<String> = env::args().skip(1).collect();
@@ -15,7 +14,6 @@ fn main() -> ExitCode {
         (Some("seeds"), Some(&[from, to])) => seeds(from, to, false),
         (Some("grid"), Some(&[rows, columns])) => converge(Plan::grid(rows, columns)),
         (Some("clos"), Some(&[spines, leaves])) => converge(Plan::clos(spines, leaves)),
-        (Some("corpus"), _) if args.len() == 2 => corpus(Path::new(&args[1])),
         _ => {
             eprintln!("{USAGE}");
             ExitCode::from(2)
@@ -29,22 +27,6 @@ fn seeds(from: usize, to: usize, verbose: bool) -> ExitCode {
     let failed = failures.inspect(|failure| println!("{failure}")).count();
     println!("{} seeds ran, and {failed} failed", to.saturating_sub(from));
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
-}
-
-/// Writes the inputs that the fuzz targets start from.
-fn corpus(directory: &Path) -> ExitCode {
-    for (name, _) in fuzz::TARGETS {
-        for (number, seed) in fuzz::seeds(name).into_iter().enumerate() {
-            let place = directory.join(name);
-            if let Err(error) =
-                fs::create_dir_all(&place).and_then(|()| fs::write(place.join(format!("seed{number}")), seed))
-            {
-                eprintln!("cannot write to {}: {error}", place.display());
-                return ExitCode::FAILURE;
-            }
-        }
-    }
-    ExitCode::SUCCESS
 }
 
 fn converge(plan: Plan) -> ExitCode {

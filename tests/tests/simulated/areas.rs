@@ -1,6 +1,6 @@
 //! Areas, route selection, policies, summaries and weights.
 
-use weft::route::{Attributes, Drain, PrefixTable};
+use weft_core::route::{Attributes, Drain, PrefixTable};
 use weft_proto::Prefix;
 use weft_tests::{Plan, World};
 

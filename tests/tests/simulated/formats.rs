@@ -4,7 +4,7 @@ use std::{fmt::Debug, net::Ipv6Addr};
 
 use bytes::Bytes;
 use prost::Message;
-use weft::{
+use weft_core::{
     kvstore::{Store, Usage},
     route::{Drain, PrefixTable},
     state,

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use weft::{
+use weft_core::{
     init::Event,
     route::{Attributes, PrefixTable},
 };
@@ -37,7 +37,7 @@ fn without(plan: Plan, node: usize) -> World {
 #[test]
 fn events_come_in_order_and_the_sid_only_with_segment_routing() {
     let names = |plan| {
-        World::converged(plan).node(0).timeline.events().map(|(event, _)| event.name()).collect::<Vec<_>>()
+        World::converged(plan).node(0).timeline().events().map(|(event, _)| event.name()).collect::<Vec<_>>()
     };
     let mut expected = vec![
         "AGENT_CONFIGURED",
@@ -63,7 +63,7 @@ fn fs1_a_node_speaks_only_on_a_link_that_is_ready() {
     world.start(1);
     world.run_for(secs(1));
     assert_eq!(world.hosts[1].trace, []);
-    assert_eq!(world.node(1).timeline.pending(), Some(Event::NeighborDiscovered));
+    assert_eq!(world.node(1).timeline().pending(), Some(Event::NeighborDiscovered));
     world.edit_interface(1, 0, |link| (link.link_local, link.tentative) = (address, false));
     assert!(world.converge() < ms(100));
 }
@@ -74,9 +74,10 @@ fn fs2_the_store_is_synced_only_once_every_neighbour_has_been() {
     world.hosts[3].firewalled = true;
     world.start(2);
     world.run_for(secs(1));
-    assert_eq!(world.node(2).timeline.pending(), Some(Event::KvStoreSynced));
+    assert_eq!(world.node(2).timeline().pending(), Some(Event::KvStoreSynced));
     world.hosts[3].firewalled = false;
-    world.run_until(secs(1), |world| ensure(world.node(2).timeline.has(Event::KvStoreSynced), "not synced"));
+    world
+        .run_until(secs(1), |world| ensure(world.node(2).timeline().has(Event::KvStoreSynced), "not synced"));
     let keys: Vec<String> =
         world.store(2, 0).store().values(world.now).into_iter().map(|value| value.key).collect();
     assert!(keys.contains(&"adj:r0".into()) && keys.contains(&"adj:r4".into()), "{keys:?}");

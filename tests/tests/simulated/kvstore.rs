@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use weft::kvstore::{KvStore, PeerAction, PeerEvent, Refusal, Settings, Tenure, Usage, Write};
+use weft_core::kvstore::{KvStore, Ownership, PeerAction, PeerEvent, Refusal, Settings, Usage, Write};
 use weft_proto::{
     AreaName, NodeName,
     wire::kvstore::{Value, frame::Body},
@@ -16,7 +16,7 @@ fn write(key: &str, value: &str) -> Write {
 }
 
 fn put(world: &mut World, node: usize, write: Write) -> Result<u64, Refusal> {
-    world.with_node(node, |node, now| node.kv.area("a0").unwrap().write(write, now)).unwrap()
+    world.with_node(node, |node, now| node.stores_mut().area("a0").unwrap().write(write, now)).unwrap()
 }
 
 fn get(world: &World, node: usize, key: &str) -> Option<Value> {
@@ -29,7 +29,7 @@ fn text(world: &World, node: usize, key: &str) -> Option<String> {
 
 /// Plants a value as a peer could send it.
 fn plant(world: &mut World, node: usize, value: Value) {
-    world.with_node(node, |node, now| node.kv.area("a0").unwrap().insert(&value, now).unwrap());
+    world.with_node(node, |node, now| node.stores_mut().area("a0").unwrap().insert(&value, now).unwrap());
 }
 
 /// Syncs two stores, of which the first starts. Returns the keys in each message, and the stores.
@@ -145,10 +145,10 @@ fn an_expired_key_never_comes_back() {
 
 #[test]
 fn a_value_that_expired_while_its_writer_was_away_can_be_written_again() {
-    for tenure in [None, Some(Tenure::Persist)] {
+    for ownership in [None, Some(Ownership::Persist)] {
         let mut world = World::converged(Plan::line(3));
         for _ in 0..2 {
-            assert_eq!(put(&mut world, 0, Write { tenure, ttl: Some(secs(2)), ..write("k", "v") }), Ok(1));
+            assert_eq!(put(&mut world, 0, Write { ownership, ttl: Some(secs(2)), ..write("k", "v") }), Ok(1));
             world.run_for(ms(10));
             assert_eq!(text(&world, 2, "k"), Some("v".into()));
             world.kill(0);
@@ -195,10 +195,10 @@ fn a_peer_added_by_hand_is_dialled_again_when_its_link_comes_or_goes() {
     let (area, peer) = ("a0".parse().unwrap(), "r1".parse().unwrap());
     let address = "[2001:db8::1]:6671".parse().ok();
     world.with_node(0, |node, now| {
-        node.kv.set_manual_peer(&area, &peer, address, now);
+        node.stores_mut().set_manual_peer(&area, &peer, address, now);
         for (incarnation, way) in [(None, address), (Some(1), None)] {
-            node.kv.set_neighbor(&area, &peer, incarnation, now);
-            let actions = node.kv.poll_actions(now);
+            node.stores_mut().set_neighbor(&area, &peer, incarnation, now);
+            let actions = node.stores_mut().poll_actions(now);
             assert!(
                 matches!(actions[..], [(_, PeerAction::HangUp), (_, PeerAction::Dial(to))] if to == way),
                 "{actions:?}"
@@ -232,8 +232,9 @@ fn anti_entropy_repairs_a_dropped_flood_and_lists_no_hash_between_equal_stores()
 #[test]
 fn set_yields_persist_fights_back_and_clear_lets_go() {
     let mut world = World::converged(Plan::line(3));
-    for (key, tenure) in [("set", Tenure::Keep), ("persist", Tenure::Persist)] {
-        put(&mut world, 0, Write { tenure: Some(tenure), ttl: Some(secs(2)), ..write(key, "ours") }).unwrap();
+    for (key, ownership) in [("set", Ownership::Keep), ("persist", Ownership::Persist)] {
+        put(&mut world, 0, Write { ownership: Some(ownership), ttl: Some(secs(2)), ..write(key, "ours") })
+            .unwrap();
     }
     let both = |world: &mut World| {
         world.run_for(secs(10));
@@ -242,7 +243,10 @@ fn set_yields_persist_fights_back_and_clear_lets_go() {
     assert_eq!(both(&mut world), ["ours", "ours"]);
     ["set", "persist"].into_iter().for_each(|key| _ = put(&mut world, 2, write(key, "theirs")).unwrap());
     assert_eq!(both(&mut world), ["theirs", "ours"]);
-    assert_eq!(world.with_node(0, |node, _| node.kv.area("a0").unwrap().clear("persist")), Some(Ok(true)));
+    assert_eq!(
+        world.with_node(0, |node, _| node.stores_mut().area("a0").unwrap().clear("persist")),
+        Some(Ok(true))
+    );
     assert_eq!(both(&mut world), ["theirs", "gone"]);
 }
 
@@ -312,7 +316,10 @@ fn two_nodes_with_one_name_fight_slowly_and_know_of_it() {
         world.run_for(ms(10));
     }
     assert!(get(&world, 2, &ours.key).unwrap().version < 40);
-    assert!(world.node(0).has_namesake(world.now) && !world.node(1).has_namesake(world.now));
+    assert!(
+        world.node(0).stores().has_duplicate_name(world.now)
+            && !world.node(1).stores().has_duplicate_name(world.now)
+    );
 }
 
 #[test]

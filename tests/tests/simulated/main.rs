@@ -2,7 +2,6 @@
 
 mod areas;
 mod formats;
-mod fuzzed;
 mod initialization;
 mod kvstore;
 mod properties;

@@ -7,7 +7,8 @@ use proptest::{
     prelude::*,
     test_runner::{Config, RngSeed},
 };
-use weft::{
+use weft_core::{
+    NodeId,
     decision::{Graph, Spf},
     kvstore::{Store, Usage},
 };
@@ -135,7 +136,7 @@ proptest! {
         for (links, drained) in graphs {
             (0..NODES).for_each(|node| assert!(graph.set(&names[node], Some(&claims(&links, node, drained[node])))));
             graph.resolve();
-            let (spf, mut found) = (Spf::run(&graph, Graph::SELF), vec![BTreeSet::new(); NODES]);
+            let (spf, mut found) = (Spf::run(&graph, NodeId::SELF), vec![BTreeSet::new(); NODES]);
             walk(&links, &drained, &mut vec![0], (0, 0), &mut found);
             for node in 1..NODES {
                 let (id, best) = (graph.id(names[node].as_str()).unwrap(), found[node].first().map(|(cost, _)| *cost));

@@ -1,6 +1,6 @@
 //! Graceful restart and drains: the rules FS7, FS9 and FS10 of docs/restarts.md.
 
-use weft::{intent::LinkIntent, route::Drain};
+use weft_core::{intent::LinkIntent, route::Drain};
 use weft_proto::Prefix;
 use weft_spark::State;
 use weft_tests::{Plan, Trace, World};

@@ -2,25 +2,24 @@
 
 mod networkd;
 
-use std::{collections::BTreeMap, path::Path, time::Instant};
+use std::path::Path;
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use weft_fib::Target;
-use weft_proto::{Map, Prefix};
 
 use super::{
     Reply, links,
     peers::{self, AreaArgs},
     request::Args,
-    routes, status,
+    routes::{self, Standing},
+    status,
 };
 use crate::{
     Error,
-    decision::Decision,
     runtime::{Handle, host},
 };
+use weft_core::{decision::RouteKind, kvstore::PeerState};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Diagnosis {
@@ -84,47 +83,13 @@ fn strict_rp_filter(interface: &str) -> Option<String> {
 
 /// Computes the routes afresh from the stores, and compares them with those that the node has kept up to date.
 async fn store_against_rib(handle: &Handle) -> Result<Vec<String>, Error> {
-    let taken = handle.node(|node, now| {
-        let areas = node.config.areas.iter().enumerate().map(|(index, area)| {
-            let store = node.kv.areas.get(&area.name).map(|area| &area.store);
-            let keys = store
-                .into_iter()
-                .flat_map(|store| ["adj:", "prefix:"].map(|kind| store.with_prefix(kind)))
-                .flatten();
-            (
-                node.adjacency_db(index, now),
-                keys.map(|(key, record)| (key.clone(), record.value.clone())).collect::<Vec<_>>(),
-            )
-        });
-        let inputs = (node.config.clone(), areas.collect::<Vec<_>>(), node.decision.rib_policy(now));
-        let hops: BTreeMap<_, _> =
-            node.decision.sets.live().map(|(id, set)| (id, set.final_hops().to_vec())).collect();
-        let settled = node.is_initialized() && !node.decision.needs_spf();
-        Ok(settled.then(|| (inputs, node.decision.sets.table.clone(), hops)))
-    });
-    let Some(((config, areas, policy), table, hops)) = taken.await? else {
+    let taken =
+        handle.ask(|node, now| Ok(node.is_settled().then(|| (node.snapshot(now), node.decision().table()))));
+    let Some((snapshot, kept)) = taken.await? else {
         return Ok(vec!["the routes are still being computed; run this again".into()]);
     };
-    let now = Instant::now();
-    let mut fresh = Decision::new(&config, now);
-    fresh.set_rib_policy(policy, now);
-    for (index, (own, keys)) in areas.iter().enumerate() {
-        fresh.set_own(index, own);
-        keys.iter().for_each(|(key, value)| _ = fresh.key_changed(index, key, Some(value)));
-    }
-    let update = fresh.compute(1, now).update;
-    let (groups, targets): (BTreeMap<_, _>, Map<Prefix, _>) =
-        (update.groups.into_iter().collect(), update.routes.into_iter().collect());
-    let differs = |prefix: &&Prefix| {
-        let kept = table.get(*prefix).and_then(|id| hops.get(id)).filter(|hops| !hops.is_empty());
-        match targets.get(*prefix).copied().flatten() {
-            Some(Target::Discard) => false,
-            Some(Target::Group(key)) => groups.get(&key) != kept,
-            None => kept.is_some(),
-        }
-    };
-    let wrong =
-        table.keys().chain(targets.keys().filter(|prefix| !table.contains_key(*prefix))).filter(differs);
+    let fresh = snapshot.decide().table();
+    let wrong = kept.differences(&fresh);
     Ok(wrong
         .take(10)
         .map(|prefix| {
@@ -141,7 +106,7 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     use Verdict::{Failed, Warning};
     let status = status::of_agent(&handle).await?;
     let (config, no_networks) =
-        handle.node(|node, _| Ok((node.config.clone(), node.links.why_no_networks()))).await?;
+        handle.ask(|node, _| Ok((node.config().clone(), node.why_no_networks()))).await?;
     let Json(interfaces) = links::interfaces(State(handle.clone())).await?;
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
@@ -154,14 +119,15 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         .then(|| "`interfaces` matches no interface; `weft interfaces` lists them".into());
     let idle =
         matched().filter_map(|interface| Some(format!("{}: {}", interface.name, interface.reason.as_ref()?)));
-    let unsynced = peers.iter().filter(|peer| peer.state != "INITIALIZED").map(|peer| {
+    let unsynced = peers.iter().filter(|peer| peer.state != PeerState::Initialized).map(|peer| {
         let cause =
             peer.error.as_deref().unwrap_or("if this lasts, check that the KvStore's UDP port is open");
         format!("{} is {} in area {}: {cause}", peer.node, peer.state, peer.area)
     });
     let not_installed = |fixed: bool| {
         let stuck = routes.iter().filter(move |route| {
-            (route.choice.kind == "static") == fixed && ["pending", "failed"].contains(&&*route.state)
+            (route.choice.kind == RouteKind::Static) == fixed
+                && (route.state == Standing::Pending || route.state == Standing::Failed)
         });
         stuck.map(|route| {
             let detail = route.detail.as_deref().unwrap_or("it is being written");

@@ -1,0 +1,319 @@
+//! The config file. docs/config.md describes every key.
+
+mod rules;
+mod sections;
+mod values;
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Result, anyhow, bail};
+pub(crate) use sections::{Area, SegmentRouting, Summary};
+pub use sections::{KvStore, Log, LogFormat, LogLevel, Spark, Tls, Web};
+use serde::Deserialize;
+pub use values::Routable;
+pub(crate) use values::{Globs, Labels};
+use weft_fib::{FibConfig, StaticAddress, StaticRoute, Statics};
+use weft_proto::{AreaName, Metric, NodeName};
+
+use weft_text as text;
+
+use crate::{AreaId, policy::Policy};
+
+/// Where the config is, unless a command names another.
+pub const DEFAULT_PATH: &str = "/etc/weft/weft.toml";
+/// The UDP port of QUIC.
+pub const DEFAULT_KVSTORE_PORT: std::num::NonZeroU16 = std::num::NonZeroU16::new(6671).unwrap();
+/// Where the API listens.
+pub const DEFAULT_SOCKET: &str = "/run/weft/weft.sock";
+/// The largest config, or file of statics.
+pub const MAX_FILE_BYTES: u64 = 8 << 20;
+
+/// A checked config.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// The node's name.
+    pub node: NodeName,
+    file: File,
+}
+
+/// What a config takes from the machine that it is read on.
+#[derive(Clone, Debug, Default)]
+pub struct Place {
+    /// Where relative paths start.
+    pub directory: PathBuf,
+    /// The node's name, unless the config gives one.
+    pub host_name: String,
+}
+
+/// The keys of the file.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub(crate) interfaces: Option<Globs>,
+    /// The fabric key.
+    pub key_file: Option<PathBuf>,
+    /// Whether to use the key that everyone knows.
+    #[serde(default)]
+    pub insecure: bool,
+    node: Option<NodeName>,
+    /// The API's socket.
+    #[serde(default = "default_socket")]
+    pub socket: PathBuf,
+    /// The state directory.
+    #[serde(default = "default_state_dir")]
+    pub state_dir: PathBuf,
+    #[serde(default = "default_redistribute")]
+    pub(crate) redistribute: Globs,
+    #[serde(default)]
+    pub(crate) prefixes: Vec<Routable>,
+    #[serde(default)]
+    pub(crate) originate_default: bool,
+    #[serde(default)]
+    link_metrics: BTreeMap<values::Glob, Metric>,
+    /// `[spark]`
+    #[serde(default)]
+    pub spark: sections::Spark,
+    /// `[tls]`
+    pub tls: Option<Tls>,
+    /// `[kvstore]`
+    #[serde(default)]
+    pub kvstore: sections::KvStore,
+    #[serde(default)]
+    pub(crate) decision: sections::Decision,
+    #[serde(default)]
+    fib: sections::Fib,
+    #[serde(default, rename = "area")]
+    pub(crate) areas: Vec<Area>,
+    #[serde(default, rename = "policy")]
+    policies: Vec<Policy>,
+    #[serde(default, rename = "summary")]
+    pub(crate) summaries: Vec<Summary>,
+    #[serde(default, rename = "route")]
+    routes: Vec<StaticRoute>,
+    #[serde(default, rename = "address")]
+    addresses: Vec<StaticAddress>,
+    #[serde(default)]
+    pub(crate) segment_routing: SegmentRouting,
+    /// `[web]`
+    #[serde(default)]
+    pub web: sections::Web,
+    /// `[log]`
+    #[serde(default)]
+    pub log: sections::Log,
+}
+
+fn default_socket() -> PathBuf {
+    DEFAULT_SOCKET.into()
+}
+
+fn default_state_dir() -> PathBuf {
+    "/var/lib/weft".into()
+}
+
+fn default_redistribute() -> Globs {
+    Globs::only("lo")
+}
+
+impl File {
+    /// The static routes and addresses.
+    pub fn statics(&self) -> Statics {
+        Statics { routes: self.routes.clone(), addresses: self.addresses.clone() }
+    }
+
+    /// The settings of the FIB.
+    pub fn fib(&self) -> FibConfig {
+        let sections::Fib { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval } =
+            self.fib;
+        let mpls = self.segment_routing.enabled;
+        FibConfig { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval, mpls }
+    }
+}
+
+impl std::ops::Deref for Config {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.file
+    }
+}
+
+impl Config {
+    /// Checks `text`. Errors name `path`.
+    pub fn parse(path: &Path, text: &str, place: &Place) -> Result<Self> {
+        let mut file: File = text::parse_toml(path, text)?;
+        let located = |fault: rules::Fault| {
+            anyhow!("{}:{}: {}", path.display(), text::line_of_key(text, &fault.key), fault.cause)
+        };
+        if file.areas.is_empty() {
+            file.areas.push(Area::default());
+        }
+        let tls =
+            file.tls.iter_mut().flat_map(|tls| [Some(&mut tls.ca), tls.cert.as_mut(), tls.key.as_mut()]);
+        let others = [
+            Some(&mut file.socket),
+            Some(&mut file.state_dir),
+            file.key_file.as_mut(),
+            file.spark.key_file.as_mut(),
+        ];
+        for path in tls.chain(others).flatten() {
+            *path = place.directory.join(&*path);
+        }
+        rules::check(&file).map_err(located)?;
+        let node =
+            file.node.clone().map_or_else(|| rules::host_name(&place.host_name), Ok).map_err(located)?;
+        Ok(Self { node, file })
+    }
+
+    /// What an operator should know of it, though it does not stop the agent.
+    pub fn warning(&self) -> Option<String> {
+        self.insecure
+            .then(|| "`insecure = true` lets anyone on a link change the routes; give a `key_file`".into())
+    }
+
+    /// False for `interfaces = []`, as on a node that only keeps static routes or a store.
+    pub fn wants_links(&self) -> bool {
+        self.interfaces != Some(Globs::default())
+    }
+
+    /// Whether Spark runs on the interface `name`.
+    pub(crate) fn speaks_on(&self, name: &str) -> bool {
+        self.interfaces.as_ref().is_some_and(|globs| globs.matches(name))
+    }
+
+    /// The metric under the interface's own name, or else under the longest glob that matches it.
+    pub(crate) fn link_metric(&self, interface: &str) -> Option<Metric> {
+        let matching = self.link_metrics.iter().filter(|(glob, _)| glob.pattern.matches(interface));
+        let best = matching
+            .max_by_key(|(glob, _)| (glob.pattern.as_str() == interface, glob.pattern.as_str().len()));
+        best.map(|(_, metric)| *metric)
+    }
+
+    /// The first area that takes `neighbor` on `interface`.
+    pub(crate) fn area_of(&self, interface: &str, neighbor: &NodeName) -> Option<AreaName> {
+        let takes =
+            |area: &&Area| area.interfaces.matches(interface) && area.neighbors.matches(neighbor.as_str());
+        self.areas.iter().find(takes).map(|area| area.name.clone())
+    }
+
+    /// The areas, in the order of the file.
+    pub(crate) fn areas(&self) -> impl Iterator<Item = (AreaId, &Area)> {
+        self.areas.iter().enumerate().map(|(index, area)| (index.into(), area))
+    }
+
+    pub(crate) fn policy(&self, name: Option<&String>) -> Option<Policy> {
+        self.policies.iter().find(|policy| Some(&policy.name) == name).cloned()
+    }
+
+    /// The settings of Spark. `forwarding` says whether the kernel had our routes at the start.
+    pub fn spark(&self, keys: weft_spark::Keys, forwarding: bool) -> weft_spark::Config {
+        let config = self.clone();
+        weft_spark::Config {
+            node: self.node.clone(),
+            keys,
+            timers: self.spark.timers(),
+            quic_port: self.kvstore.port.get(),
+            area_rule: std::sync::Arc::new(move |interface, neighbor| config.area_of(interface, neighbor)),
+            forwarding,
+        }
+    }
+
+    /// The settings that differ in `new` and that a running agent cannot change.
+    pub fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
+        let layout = |config: &Self| -> Vec<_> {
+            config.areas.iter().map(|area| Area { import: None, export: None, ..area.clone() }).collect()
+        };
+        let (old_fib, new_fib) = (&self.file.fib, &new.file.fib);
+        let changed = [
+            ("node", self.node != new.node),
+            ("socket", self.socket != new.socket),
+            ("state_dir", self.state_dir != new.state_dir),
+            ("spark.port", self.spark.port != new.spark.port),
+            ("kvstore.port", self.kvstore.port != new.kvstore.port),
+            ("kvstore.flood_tree", self.kvstore.flood_tree != new.kvstore.flood_tree),
+            ("kvstore.flood_root", self.kvstore.flood_root != new.kvstore.flood_root),
+            ("fib.protocol", old_fib.protocol != new_fib.protocol),
+            ("fib.table", old_fib.table != new_fib.table),
+            ("fib.metric", old_fib.metric != new_fib.metric),
+            ("fib.nexthop_objects", old_fib.nexthop_objects != new_fib.nexthop_objects),
+            ("fib.source_v4", old_fib.source_v4 != new_fib.source_v4),
+            ("fib.source_v6", old_fib.source_v6 != new_fib.source_v6),
+            ("fib.resync_interval", old_fib.resync_interval != new_fib.resync_interval),
+            ("area", layout(self) != layout(new)),
+            ("segment_routing", self.segment_routing != new.segment_routing),
+            ("web", self.web != new.web),
+            ("log", self.log != new.log),
+        ];
+        changed.into_iter().filter(|(_, changed)| *changed).map(|(name, _)| name).collect()
+    }
+}
+
+/// Refuses a key that no config has. `settings` may be only a part of a config, so nothing else is judged.
+pub fn check_key_names(settings: &toml::Table) -> Result<()> {
+    match settings.clone().try_into::<File>() {
+        // serde has no other way to tell one kind of error from another.
+        Err(error) if error.message().starts_with("unknown field") => bail!(text::reword(error.message())),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BASE: &str = "node = \"r1\"\ninterfaces = [\"eth*\", \"!eth9\"]\ninsecure = true\n";
+
+    fn parse(text: &str) -> Result<Config> {
+        Config::parse(Path::new("weft.toml"), text, &Place::default())
+    }
+
+    #[test]
+    fn an_error_gives_file_line_cause_and_remedy() {
+        let cases = [
+            ("interface = []", "weft.toml:4: unknown key `interface`; did you mean `interfaces`?"),
+            ("redistribute = [\n'lo',\n'a b']", "weft.toml:6: \"a b\" can match no name"),
+            (
+                "[link_metrics]\neth0 = '5'",
+                "weft.toml:5: invalid type: string \"5\", expected a whole number",
+            ),
+            ("[spark]\nhold = 3", "weft.toml:5: invalid type: integer `3`, expected a duration in quotes"),
+            ("[spark]\n\nhold = \"1s\"", "weft.toml:6: `hold` must be at least twice `heartbeat`"),
+            ("[link_metrics]\neth0 = 0", "weft.toml:5: metric 0 is out of range; use 1 to 16777215"),
+            (
+                "prefixes = [\n\"10.0.0.1/8\"]",
+                "weft.toml:5: 10.0.0.1/8 has host bits set; did you mean 10.0.0.0/8?",
+            ),
+            ("prefixes = [\"fe80::/64\"]", "weft.toml:4: fe80::/64 is a link-local prefix"),
+            ("[fib]\nprotocol = 2", "weft.toml:5: `protocol`: 0 to 4 and 9 mark the routes of the kernel"),
+            ("redistribute = ['!docker0']", "weft.toml:4: this list only excludes"),
+            ("[[area]]\nname = 'a'\nneighbors = ['!spine*']", "weft.toml:6: this list only excludes"),
+            (
+                "address = [\n{ interface = 'lo', address = '10.0.0.1/32' },\n{ interface = 'lo', address = '10.0.0.1/32' }]",
+                "weft.toml:6: static address 10.0.0.1/32: it is given twice",
+            ),
+            ("[[area]]\nname = \"a\"\n[[area]]\nname = \"a\"", "weft.toml:7: area `a` is given twice"),
+            ("[[area]]\nname = \"a\"\nimport = \"x\"", "weft.toml:6: unknown policy `x`"),
+            ("[[summary]]\nprefix = \"10.0.0.0/8\"\nareas = [\"x\"]", "weft.toml:6: unknown area `x`"),
+        ];
+        for (extra, expected) in cases {
+            let error = parse(&format!("{BASE}{extra}")).unwrap_err().to_string();
+            assert!(error.starts_with(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn interfaces_and_a_key_are_required() {
+        assert!(parse("insecure = true").unwrap_err().to_string().contains("missing key `interfaces`"));
+        assert!(parse("interfaces = []").unwrap_err().to_string().contains("weft keygen"));
+    }
+
+    #[test]
+    fn a_name_beats_a_long_glob_and_that_a_short_one() {
+        let config = parse(&format!("{BASE}[link_metrics]\n\"*\" = 1\n\"eth[01]*\" = 2\neth0 = 3")).unwrap();
+        let metrics = ["swp1", "eth1", "eth0"].map(|name| config.link_metric(name).unwrap().get());
+        assert_eq!(metrics, [1, 2, 3]);
+        assert_eq!(["eth1", "eth9", "lo"].map(|name| config.speaks_on(name)), [true, false, false]);
+    }
+}

@@ -1,0 +1,260 @@
+//! The topology of one area: what each node advertises, and the links that pass the two-way check.
+
+use std::collections::BTreeSet;
+
+use typed_index_collections::TiVec;
+use weft_proto::{Map, Metric, NodeName, wire::routing::AdjacencyDb};
+
+use crate::{NodeId, route::Drain};
+
+/// A link as one of its ends advertises it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct HalfLink {
+    pub(super) to: NodeId,
+    ifindex: u32,
+    remote_ifindex: u32,
+    metric: u32,
+    penalty: u32,
+    drained: bool,
+    pub(super) held: bool,
+}
+
+/// One direction of a link that both ends advertise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Edge {
+    pub(super) to: NodeId,
+    pub(super) ifindex: u32,
+    pub(super) remote_ifindex: u32,
+    /// A metric and two penalties of 24 bits each, so a path of 2^32 links still fits 64 bits.
+    pub(super) cost: u32,
+    pub(super) drained: bool,
+}
+
+impl Edge {
+    /// What tells it from the node's other edges, which are sorted by this.
+    fn link(&self) -> (NodeId, u32, u32) {
+        (self.to, self.ifindex, self.remote_ifindex)
+    }
+}
+
+/// What a node's `adj:` key says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Advertised {
+    /// Sorted.
+    links: Vec<HalfLink>,
+    drain: Drain,
+    pub(super) prefix_shards: u32,
+    pub(super) has_sid: bool,
+}
+
+pub(super) struct Node {
+    pub(super) name: NodeName,
+    pub(super) advertised: Option<Advertised>,
+    /// As of the last [`Graph::resolve`], like `drain`.
+    pub(super) edges: Vec<Edge>,
+    pub(super) drain: Drain,
+}
+
+impl Node {
+    pub(super) fn half_links(&self) -> &[HalfLink] {
+        half_links(&self.advertised)
+    }
+}
+
+/// How the usable topology changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TopologyChange {
+    /// Not at all.
+    #[default]
+    None,
+    /// Every link that was there still forwards, so the old routes still work.
+    Planned,
+    /// A link is gone.
+    Failure,
+}
+
+impl TopologyChange {
+    /// What two changes amount to.
+    pub(super) fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Failure, _) | (_, Self::Failure) => Self::Failure,
+            (Self::Planned, _) | (_, Self::Planned) => Self::Planned,
+            (Self::None, Self::None) => Self::None,
+        }
+    }
+}
+
+/// The nodes and links of one area, as seen by the node [`NodeId::SELF`].
+pub struct Graph {
+    nodes: TiVec<NodeId, Node>,
+    ids: Map<NodeName, NodeId>,
+    /// Nodes whose edges are out of date.
+    stale: BTreeSet<NodeId>,
+    /// Nodes whose links changed since the last resolve.
+    originators: BTreeSet<NodeName>,
+    half_links: usize,
+    compacted_at: usize,
+}
+
+impl Graph {
+    /// A graph of `node` alone.
+    pub fn new(node: &NodeName) -> Self {
+        let mut graph = Self {
+            nodes: TiVec::new(),
+            ids: Map::default(),
+            stale: BTreeSet::new(),
+            originators: BTreeSet::new(),
+            half_links: 0,
+            compacted_at: 0,
+        };
+        graph.intern(node);
+        graph
+    }
+
+    /// The id of `name`.
+    pub fn id(&self, name: &str) -> Option<NodeId> {
+        self.ids.get(name).copied()
+    }
+
+    pub(super) fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id]
+    }
+
+    pub(super) fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, &Node)> {
+        self.nodes.iter_enumerated()
+    }
+
+    /// The number of half-links, which is what an SPF costs.
+    pub(super) fn size(&self) -> usize {
+        self.half_links
+    }
+
+    fn intern(&mut self, name: &NodeName) -> NodeId {
+        *self.ids.entry(name.clone()).or_insert_with(|| {
+            self.nodes.push_and_get_key(Node {
+                name: name.clone(),
+                advertised: None,
+                edges: Vec::new(),
+                drain: Drain::None,
+            })
+        })
+    }
+
+    /// Replaces what `name` advertises. An invalid `db` counts as none, and makes this return false.
+    pub fn set(&mut self, name: &NodeName, db: Option<&AdjacencyDb>) -> bool {
+        let new = db.and_then(|db| self.read(db));
+        let valid = new.is_some() == db.is_some();
+        let id = self.intern(name);
+        let old = std::mem::replace(&mut self.nodes[id].advertised, new);
+        let new = &self.nodes[id].advertised;
+        let (was, is) = (half_links(&old), half_links(new));
+        if was != is || old.as_ref().map(|old| old.drain) != new.as_ref().map(|new| new.drain) {
+            self.half_links = self.half_links + is.len() - was.len();
+            let gone = was.iter().filter(|link| is.binary_search(link).is_err());
+            let added = is.iter().filter(|link| was.binary_search(link).is_err());
+            self.stale.extend(gone.chain(added).map(|link| link.to).chain([id]));
+            self.originators.insert(name.clone());
+        }
+        valid
+    }
+
+    fn read(&mut self, db: &AdjacencyDb) -> Option<Advertised> {
+        let mut links = Vec::with_capacity(db.adjacencies.len());
+        for adjacency in &db.adjacencies {
+            links.push(HalfLink {
+                to: self
+                    .id(&adjacency.neighbor)
+                    .or_else(|| Some(self.intern(&adjacency.neighbor.parse().ok()?)))?,
+                ifindex: adjacency.ifindex,
+                remote_ifindex: adjacency.remote_ifindex,
+                metric: Metric::try_from(i64::from(adjacency.metric)).ok()?.get(),
+                penalty: adjacency.penalty.min(Metric::MAX.get()),
+                drained: adjacency.drained,
+                held: adjacency.held,
+            });
+        }
+        links.sort_unstable();
+        Some(Advertised {
+            links,
+            drain: Drain::from_wire(db.drain),
+            prefix_shards: db.prefix_shards,
+            has_sid: db.has_sid,
+        })
+    }
+
+    /// The other half of a `link` that `from` advertises.
+    pub(super) fn reverse(&self, from: NodeId, link: &HalfLink) -> Option<&HalfLink> {
+        let theirs = self.node(link.to).half_links();
+        let wanted = (from, link.remote_ifindex, link.ifindex);
+        let at = theirs.binary_search_by_key(&wanted, |link| (link.to, link.ifindex, link.remote_ifindex));
+        Some(&theirs[at.ok()?])
+    }
+
+    pub(super) fn is_stale(&self) -> bool {
+        !self.stale.is_empty()
+    }
+
+    fn edge(&self, from: NodeId, ours: &HalfLink) -> Option<Edge> {
+        let theirs = self.reverse(from, ours)?;
+        // A held link is for the use of the held node alone.
+        let usable = (!ours.held || ours.to == NodeId::SELF) && (!theirs.held || from == NodeId::SELF);
+        (usable && ours.to != from).then_some(Edge {
+            to: ours.to,
+            ifindex: ours.ifindex,
+            remote_ifindex: ours.remote_ifindex,
+            cost: ours.metric + ours.penalty + theirs.penalty,
+            drained: ours.drained || theirs.drained,
+        })
+    }
+
+    /// Brings the edges up to date. Returns how they changed, and whose keys did.
+    pub fn resolve(&mut self) -> (TopologyChange, BTreeSet<NodeName>) {
+        let mut change = TopologyChange::None;
+        for id in std::mem::take(&mut self.stale) {
+            let edges: Vec<Edge> =
+                self.node(id).half_links().iter().filter_map(|ours| self.edge(id, ours)).collect();
+            let node = &mut self.nodes[id];
+            let drain = node.advertised.as_ref().map_or(Drain::None, |advertised| advertised.drain);
+            if node.edges.iter().any(|old| edges.binary_search_by_key(&old.link(), Edge::link).is_err()) {
+                change = TopologyChange::Failure;
+            } else if edges != node.edges || (drain != node.drain && !edges.is_empty()) {
+                change = change.and(TopologyChange::Planned);
+            }
+            (node.edges, node.drain) = (edges, drain);
+        }
+        (change, std::mem::take(&mut self.originators))
+    }
+
+    /// Drops the names that nothing refers to any more, whenever the graph has doubled. This renumbers the
+    /// nodes, so it goes between a resolve and an SPF.
+    pub(super) fn compact(&mut self) {
+        if self.nodes.len() < 2 * self.compacted_at.max(32) {
+            return;
+        }
+        let mut used: TiVec<NodeId, bool> = self.nodes.iter().map(|node| node.advertised.is_some()).collect();
+        used[NodeId::SELF] = true;
+        for link in self.nodes.iter().flat_map(Node::half_links) {
+            used[link.to] = true;
+        }
+        // The order of ids stays, and with it the order of links.
+        let mut new_ids: TiVec<NodeId, NodeId> = TiVec::with_capacity(used.len());
+        for (node, used) in std::mem::take(&mut self.nodes).into_iter().zip(used) {
+            new_ids.push(self.nodes.next_key());
+            if used {
+                self.nodes.push(node);
+            }
+        }
+        for node in &mut self.nodes {
+            let links = node.advertised.iter_mut().flat_map(|advertised| &mut advertised.links);
+            for to in links.map(|link| &mut link.to).chain(node.edges.iter_mut().map(|edge| &mut edge.to)) {
+                *to = new_ids[*to];
+            }
+        }
+        self.ids = self.nodes().map(|(id, node)| (node.name.clone(), id)).collect();
+        self.compacted_at = self.nodes.len();
+    }
+}
+
+fn half_links(advertised: &Option<Advertised>) -> &[HalfLink] {
+    advertised.as_ref().map_or(&[], |advertised| &advertised.links)
+}

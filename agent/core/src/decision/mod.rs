@@ -1,0 +1,334 @@
+//! Decision turns the routing keys of all areas into routes.
+//!
+//! [`Decision::compute`] runs an SPF for each area that changed. For each set of advertisers, `selection` then picks
+//! the winners and their next hops, `export` notes what other areas may be told, and `ordering` says when the kernel
+//! is to get it. `query` and `snapshot` answer questions about the result.
+
+mod area;
+mod export;
+mod graph;
+mod ordering;
+mod query;
+mod rib_policy;
+mod selection;
+mod sets;
+mod snapshot;
+mod spf;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod topology;
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub(crate) use area::FirstHop;
+use area::{AreaState, Areas};
+use bytes::Bytes;
+use export::Exporter;
+pub(crate) use export::{Exports, Learned};
+pub use graph::{Graph, TopologyChange};
+use ordering::{Move, Ordering};
+use prost::Message;
+pub use query::{Explanation, Hop, Route, RouteKind, RouteTable, Verdict, Weighed};
+pub use rib_policy::{RibPolicy, Statement};
+pub use selection::Rule;
+pub use sets::Advertisement;
+use sets::{Edit, Sets};
+pub(crate) use snapshot::AreaSnapshot;
+pub use snapshot::Snapshot;
+pub use spf::Spf;
+pub use topology::{AreaTopology, Destination, PathError, Paths, Step, TopologyLink, TopologyNode};
+use weft_fib::{RibUpdate, Target};
+use weft_proto::{AreaName, NodeName, Prefix, wire::routing::AdjacencyDb};
+
+use crate::{
+    AreaId,
+    config::Config,
+    id::SetId,
+    kvstore::RoutingKey,
+    rate_limit::RateLimit,
+    route::{Attributes, PrefixTable},
+};
+
+/// The first SPFs of a burst run at once. Under churn they are at least this far apart.
+const SPF_SPACING: Duration = Duration::from_millis(5);
+const SPF_BURST: Duration = Duration::from_millis(20);
+/// A generous cost of an SPF for each link, so that churn takes a bounded share of a large graph's thread.
+const SPF_COST_PER_LINK: Duration = Duration::from_nanos(400);
+
+/// The result of a computation.
+#[derive(Default)]
+pub(crate) struct Outcome {
+    pub(crate) update: RibUpdate,
+    pub(crate) exports: Exports,
+    /// The areas whose topology changed, each with the nodes whose keys changed it.
+    pub(crate) changed_areas: Vec<(AreaName, BTreeSet<NodeName>)>,
+    pub(crate) ran_spf: bool,
+    /// Whether the FIB must see the update even if it is empty.
+    pub(crate) needs_acknowledgement: bool,
+}
+
+/// The routes of one node.
+pub struct Decision {
+    node: NodeName,
+    areas: Areas,
+    sets: Sets,
+    exporter: Exporter,
+    ordering: Ordering,
+    rib_policy: Option<(RibPolicy, Instant)>,
+    /// Whether the FIB has been given the whole table. Until then changes are not listed.
+    started: bool,
+    /// Prefixes that the FIB must point elsewhere.
+    rerouted: Vec<Prefix>,
+    reselect_all: bool,
+    spf_limit: RateLimit,
+    spf_runs: u64,
+}
+
+impl Decision {
+    /// A node with no routes.
+    pub fn new(config: &Config, now: Instant) -> Self {
+        let mut decision =
+            Self::without_policies(&config.node, config.areas.iter().map(|area| area.name.clone()), now);
+        decision.reconfigure(config);
+        decision
+    }
+
+    fn without_policies(node: &NodeName, areas: impl Iterator<Item = AreaName>, now: Instant) -> Self {
+        Self {
+            node: node.clone(),
+            areas: areas.map(|name| AreaState::new(name, node)).collect(),
+            sets: Sets::new(node.clone()),
+            exporter: Exporter::default(),
+            ordering: Ordering::default(),
+            rib_policy: None,
+            started: false,
+            rerouted: Vec::new(),
+            reselect_all: false,
+            spf_limit: RateLimit::new(SPF_BURST, now),
+            spf_runs: 0,
+        }
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: &Config) {
+        self.ordering.set_step(config.decision.ordered_step);
+        self.exporter.reconfigure(config);
+        self.reselect_all = true;
+        for (id, area) in config.areas() {
+            let old = std::mem::replace(&mut self.areas[id].import, config.policy(area.import.as_ref()));
+            if old == self.areas[id].import {
+                continue;
+            }
+            for ((node, _), value) in self.areas[id].shards.clone() {
+                let (area, table) = (&self.areas[id], PrefixTable::decode(&value).unwrap_or_default());
+                let was = area.admit(&node, table.clone(), old.as_ref());
+                self.replace(id, &node, &was, &area.admit(&node, table, area.import.as_ref()));
+            }
+        }
+    }
+
+    /// Takes this node's adjacencies in `area`.
+    pub fn set_own(&mut self, area: AreaId, db: &AdjacencyDb) {
+        self.areas[area].set_own(db);
+    }
+
+    /// Takes a new value of a routing key, or its expiry. A value that does not decode counts as none, and
+    /// makes this return false.
+    pub fn key_changed(&mut self, id: AreaId, key: &str, value: Option<&Bytes>) -> bool {
+        let Some((kind, Ok(node))) =
+            RoutingKey::parse(key).map(|(kind, node)| (kind, node.parse::<NodeName>()))
+        else {
+            return true;
+        };
+        let area = &mut self.areas[id];
+        match kind {
+            RoutingKey::Adjacencies if node == self.node => true,
+            RoutingKey::Adjacencies => {
+                let db = value.and_then(|value| AdjacencyDb::decode(value.clone()).ok());
+                area.graph.set(&node, db.as_ref()) && db.is_some() == value.is_some()
+            }
+            RoutingKey::Sid => {
+                match value {
+                    Some(_) => area.sids.insert(node),
+                    None => area.sids.remove(&node),
+                };
+                true
+            }
+            RoutingKey::Prefixes(shard) => self.shard_changed(id, node, shard, value),
+        }
+    }
+
+    fn shard_changed(&mut self, id: AreaId, node: NodeName, shard: u32, value: Option<&Bytes>) -> bool {
+        let (area, key) = (&mut self.areas[id], (node.clone(), shard));
+        let old = match value {
+            Some(value) => area.shards.insert(key, value.clone()),
+            None => area.shards.remove(&key),
+        };
+        let new = value.and_then(PrefixTable::decode);
+        let valid = new.is_some() == value.is_some();
+        let admit =
+            |table: Option<PrefixTable>| area.admit(&node, table.unwrap_or_default(), area.import.as_ref());
+        let (was, is) = (admit(old.as_ref().and_then(PrefixTable::decode)), admit(new));
+        self.replace(id, &node, &was, &is);
+        valid
+    }
+
+    fn replace(&mut self, area: AreaId, node: &NodeName, was: &PrefixTable, is: &PrefixTable) {
+        let advertisement = |attributes: &Arc<Attributes>| Advertisement {
+            area,
+            node: node.clone(),
+            attributes: attributes.clone(),
+        };
+        was.diff(is, |prefix, was, is| self.edit(prefix, was.map(advertisement), is.map(advertisement)));
+    }
+
+    fn statement_for(&self, prefix: Prefix) -> Option<usize> {
+        self.rib_policy.as_ref().and_then(|(policy, _)| policy.statement_for(prefix))
+    }
+
+    fn edit(&mut self, prefix: Prefix, remove: Option<Advertisement>, add: Option<Advertisement>) {
+        let (from, to) = self.sets.edit(prefix, Edit { remove, add, statement: self.statement_for(prefix) });
+        if self.started && from != to {
+            if [from, to].into_iter().flatten().any(|id| self.sets[id].is_remote) {
+                self.rerouted.push(prefix);
+            }
+            self.exporter.prefix_moved(prefix);
+        }
+    }
+
+    pub(crate) fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
+        self.rib_policy = policy.map(|policy| {
+            let until = now + Duration::from_millis(policy.ttl_ms);
+            (policy, until)
+        });
+        self.reselect_all = true;
+        let table = self.sets.table().iter();
+        let misplaced =
+            table.filter(|&(&prefix, &id)| self.sets[id].key.statement != self.statement_for(prefix));
+        for prefix in misplaced.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
+            self.edit(prefix, None, None);
+        }
+    }
+
+    pub(crate) fn needs_spf(&self) -> bool {
+        self.areas.iter().any(AreaState::needs_spf)
+    }
+
+    pub(crate) fn spf_cost(&self) -> Duration {
+        SPF_COST_PER_LINK * self.areas.iter().map(|area| area.graph.size() as u32).sum()
+    }
+
+    /// How long after a planned change every node has taken its new next hops.
+    pub(crate) fn ordering_time(&self) -> Duration {
+        self.ordering.duration(&self.areas)
+    }
+
+    pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
+        let spf = self.needs_spf().then(|| self.spf_limit.ready_at(now));
+        let deadlines = [spf, self.ordering.deadline(), self.rib_policy.as_ref().map(|(_, until)| *until)];
+        deadlines.into_iter().flatten().min().filter(|_| self.started)
+    }
+
+    /// The FIB has dealt with every update up to `sequence`.
+    pub(crate) fn acknowledged(&mut self, sequence: u64) {
+        self.sets.acknowledged(sequence);
+    }
+
+    /// Computes what has changed, as FIB update `sequence`. The first call yields the whole table.
+    pub fn update(&mut self, sequence: u64, now: Instant) -> RibUpdate {
+        self.compute(sequence, now).update
+    }
+
+    pub(crate) fn compute(&mut self, sequence: u64, now: Instant) -> Outcome {
+        let mut outcome =
+            Outcome { update: RibUpdate { sequence, ..RibUpdate::default() }, ..Outcome::default() };
+        if self.rib_policy.as_ref().is_some_and(|(_, until)| *until <= now) {
+            tracing::info!("the RIB policy has expired");
+            self.set_rib_policy(None, now);
+        }
+        let first = !std::mem::replace(&mut self.started, true);
+        let spf_due = self.needs_spf() && self.spf_limit.is_ready(now);
+        let change = if spf_due { self.run_spf(&mut outcome, now) } else { TopologyChange::None };
+
+        // Before selection, so that no set is worked out that has already lost its prefixes.
+        for id in self.sets.sweep(sequence) {
+            self.ordering.forget(id);
+            outcome.update.groups.push((id.into(), Vec::new()));
+        }
+        let created = self.sets.take_created();
+        let all = std::mem::take(&mut self.reselect_all) || outcome.ran_spf;
+        let ids = if all { self.sets.live().map(|(id, _)| id).collect() } else { created };
+        self.select(&ids, change, &mut outcome.update, now);
+        for (id, hops) in self.ordering.release(now) {
+            outcome.update.groups.push((id.into(), hops.clone()));
+            self.sets[id].hops = hops;
+        }
+
+        if first {
+            let remote = self.sets.table().iter().filter(|&(_, &id)| self.sets[id].is_remote);
+            self.rerouted = remote.map(|(prefix, _)| *prefix).collect();
+            // The kernel's tree takes neighbouring prefixes faster than scattered ones.
+            self.rerouted.sort_unstable();
+        }
+        // Before the routes are listed, because a summary that comes or goes changes its prefix's target.
+        outcome.exports = self.exporter.export(&self.sets, &mut self.rerouted);
+        outcome.update.routes = std::mem::take(&mut self.rerouted)
+            .into_iter()
+            .map(|prefix| (prefix, self.target(prefix)))
+            .collect();
+        outcome.needs_acknowledgement =
+            first || !outcome.exports.is_empty() || self.sets.awaits_acknowledgement(sequence);
+        outcome
+    }
+
+    fn run_spf(&mut self, outcome: &mut Outcome, now: Instant) -> TopologyChange {
+        let mut change = TopologyChange::None;
+        for area in &mut self.areas {
+            let refreshed = area.refresh();
+            if refreshed.change != TopologyChange::None {
+                outcome.changed_areas.push((area.name.clone(), refreshed.originators));
+            }
+            outcome.ran_spf |= refreshed.ran_spf;
+            change = change.and(refreshed.change);
+        }
+        if outcome.ran_spf {
+            self.spf_runs += 1;
+            self.spf_limit.spend(self.spf_cost().max(SPF_SPACING), now);
+        }
+        change
+    }
+
+    /// Gives the sets `ids` their next hops.
+    fn select(&mut self, ids: &[SetId], change: TopologyChange, update: &mut RibUpdate, now: Instant) {
+        let mut hops = Vec::new();
+        for &id in ids {
+            let set = &mut self.sets[id];
+            let winners = selection::winners(selection::candidates(&set.key.advertisements, &self.areas));
+            let statement =
+                self.rib_policy.as_ref().and_then(|(policy, _)| policy.statements.get(set.key.statement?));
+            selection::next_hops(&winners, &self.areas, statement, &mut hops);
+            self.exporter.selected(id, &mut set.learned, &winners, &hops, &self.areas);
+            let step = Move { set: id, old: &set.hops, new: &hops, winners: &winners };
+            if self.ordering.admit(&step, change, &self.areas, now) {
+                set.hops.clone_from(&hops);
+                update.groups.push((id.into(), hops.clone()));
+            }
+        }
+    }
+
+    fn is_discarded(&self, prefix: Prefix) -> bool {
+        self.exporter.discards().any(|discarded| discarded == prefix)
+    }
+
+    fn target(&self, prefix: Prefix) -> Option<Target> {
+        if self.is_discarded(prefix) {
+            return Some(Target::Discard);
+        }
+        let id = *self.sets.table().get(&prefix)?;
+        self.sets[id].is_remote.then(|| Target::Group(id.into()))
+    }
+}

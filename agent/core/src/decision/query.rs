@@ -1,0 +1,291 @@
+//! What Decision can be asked about its routes. Nothing here changes them.
+
+use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc, time::Instant};
+
+use serde::{Deserialize, Serialize};
+use weft_fib::NextHop;
+use weft_proto::{AreaName, Map, NodeName, Prefix};
+
+use super::{
+    Advertisement, Decision, FirstHop, RibPolicy, Rule,
+    selection::{self, Candidate},
+};
+use crate::{AreaId, id::SetId, route::Attributes};
+
+/// Where a route comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RouteKind {
+    /// Other nodes advertise the prefix.
+    Learned,
+    /// This node is among its best advertisers.
+    Local,
+    /// It is the discard route of a summary.
+    Summary,
+    /// The operator gave it. Decision knows of none.
+    Static,
+}
+
+/// Where a route leads. Prefixes with the same advertisers share one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// Where it comes from.
+    pub kind: RouteKind,
+    /// The area of the first winner.
+    pub area: Option<AreaName>,
+    /// The cost to the winners.
+    pub cost: Option<u64>,
+    /// The advertisers that won. There are none if none can be reached.
+    pub advertisers: Vec<NodeName>,
+    /// What the FIB has been given.
+    pub hops: Vec<Hop>,
+}
+
+/// A next hop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hop {
+    /// The node that it leads to.
+    pub neighbor: Option<NodeName>,
+    /// The interface.
+    pub ifindex: u32,
+    /// The neighbour's link-local address.
+    pub gateway: Ipv6Addr,
+    /// Its share of the traffic.
+    pub weight: u8,
+}
+
+/// Why a prefix has the route that it has.
+#[derive(Clone, Debug)]
+pub struct Explanation {
+    /// The best first.
+    pub candidates: Vec<Weighed>,
+    /// The rule on which the runner-up lost.
+    pub decided_by: Option<Rule>,
+}
+
+/// One advertisement, and what came of it.
+#[derive(Clone, Debug)]
+pub struct Weighed {
+    /// The advertiser.
+    pub node: NodeName,
+    /// Where it advertises.
+    pub area: AreaName,
+    /// The cost to it.
+    pub cost: Option<u64>,
+    /// After the import policy.
+    pub attributes: Arc<Attributes>,
+    /// What came of it.
+    pub verdict: Verdict,
+}
+
+/// Why an advertisement is or is not selected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It is among the winners.
+    Best,
+    /// A winner is better by this rule.
+    Loses(Rule),
+    /// Its advertiser cannot be reached.
+    Unreachable,
+    /// The import policy rejects it.
+    Rejected,
+}
+
+/// The next hops that every prefix has once ordered updates are done. It is quick to take, and slow to compare.
+pub struct RouteTable {
+    sets: Map<Prefix, SetId>,
+    hops: BTreeMap<SetId, Vec<NextHop>>,
+    discards: Vec<Prefix>,
+}
+
+impl RouteTable {
+    /// The next hops of `prefix`. A discard route has none.
+    pub fn hops(&self, prefix: Prefix) -> &[NextHop] {
+        let set = self.sets.get(&prefix).filter(|_| !self.discards.contains(&prefix));
+        set.and_then(|id| self.hops.get(id)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The prefixes that `other` sends another way.
+    pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Prefix> + 'a {
+        let only_there = other.sets.keys().filter(|prefix| !self.sets.contains_key(*prefix));
+        self.sets.keys().chain(only_there).copied().filter(|&prefix| self.hops(prefix) != other.hops(prefix))
+    }
+}
+
+impl Decision {
+    pub(crate) fn node(&self) -> &NodeName {
+        &self.node
+    }
+
+    pub(crate) fn area(&self, name: &AreaName) -> Option<AreaId> {
+        self.areas.position(|area| area.name == *name)
+    }
+
+    /// How many times shortest paths have been computed.
+    pub fn spf_runs(&self) -> u64 {
+        self.spf_runs
+    }
+
+    /// The RIB policy, with the time that it has left.
+    pub fn rib_policy(&self, now: Instant) -> Option<RibPolicy> {
+        let (policy, until) = self.rib_policy.as_ref()?;
+        Some(RibPolicy { ttl_ms: until.saturating_duration_since(now).as_millis() as u64, ..policy.clone() })
+    }
+
+    /// Whether any key of any area mentions the node `name`, be it running or not.
+    pub fn knows(&self, name: &str) -> bool {
+        self.areas.iter().any(|area| area.graph.id(name).is_some())
+    }
+
+    /// How many nodes of `area` can be reached, this one included.
+    pub(crate) fn reachable_nodes(&self, area: AreaId) -> usize {
+        self.areas[area].spf.reached().max(1)
+    }
+
+    /// An initialized neighbour whose key in `area` does not yet list this node.
+    pub(crate) fn unconfirmed_neighbor(&self, area: AreaId) -> Option<&NodeName> {
+        self.areas[area].unconfirmed_neighbor()
+    }
+
+    /// A node that can be reached in `area` and that the store lacks keys of.
+    pub(crate) fn incomplete_node(&self, area: AreaId) -> Option<&NodeName> {
+        self.areas[area].incomplete_node()
+    }
+
+    /// Whether some neighbour of `node` has dropped it, which none would do while it restarts gracefully.
+    pub(crate) fn is_given_up(&self, area: AreaId, node: &NodeName) -> bool {
+        self.areas[area].is_given_up(node)
+    }
+
+    /// The links that start the shortest paths to `node`, in the area where it is nearest.
+    pub(crate) fn first_hops_to(&self, node: &NodeName) -> Option<impl Iterator<Item = &FirstHop>> {
+        let reached = self.areas.iter().filter_map(|area| Some((area, area.reach(node)?)));
+        let (area, (id, _)) = reached.min_by_key(|(_, (_, cost))| *cost)?;
+        Some(area.first_hops_to(id))
+    }
+
+    /// A next hop, with the neighbour that it leads to.
+    pub fn hop(&self, hop: NextHop) -> Hop {
+        let first = self.areas.iter().flat_map(|area| &area.first_hops).find(|first| first.is(&hop));
+        Hop {
+            neighbor: first.map(|first| first.neighbor.clone()),
+            ifindex: hop.ifindex,
+            gateway: hop.gateway,
+            weight: hop.weight,
+        }
+    }
+
+    /// Whether [`Self::route`] has an answer.
+    pub fn has_route(&self, prefix: Prefix) -> bool {
+        self.is_discarded(prefix) || self.sets.of(prefix).is_some()
+    }
+
+    /// The route to exactly `prefix`.
+    pub fn route(&self, prefix: Prefix) -> Option<Route> {
+        if self.is_discarded(prefix) {
+            return Some(discard());
+        }
+        Some(self.route_of(*self.sets.table().get(&prefix)?))
+    }
+
+    /// Every route, or at least those to the `limit` lowest prefixes. They are left unsorted, to be quick.
+    pub fn routes(&self, limit: Option<usize>) -> Vec<(Prefix, Arc<Route>)> {
+        let selected = self.sets.table().iter().filter(|(prefix, _)| !self.is_discarded(**prefix));
+        let mut shared: Map<SetId, Arc<Route>> = Map::default();
+        let routes =
+            least(selected.map(|(&prefix, &id)| (prefix, id)), limit).into_iter().map(|(prefix, id)| {
+                (prefix, shared.entry(id).or_insert_with(|| self.route_of(id).into()).clone())
+            });
+        routes.chain(self.exporter.discards().map(|prefix| (prefix, discard().into()))).collect()
+    }
+
+    fn route_of(&self, id: SetId) -> Route {
+        let set = &self.sets[id];
+        let winners = selection::winners(selection::candidates(&set.key.advertisements, &self.areas));
+        let mut advertisers: Vec<NodeName> =
+            winners.iter().map(|winner| winner.advertisement.node.clone()).collect();
+        advertisers.dedup();
+        Route {
+            kind: if winners.iter().any(Candidate::is_local) { RouteKind::Local } else { RouteKind::Learned },
+            area: winners.first().map(|winner| self.areas[winner.advertisement.area].name.clone()),
+            cost: winners.first().map(|winner| winner.rank.cost),
+            advertisers,
+            hops: set.hops.iter().map(|&hop| self.hop(hop)).collect(),
+        }
+    }
+
+    /// A copy of all routes.
+    pub fn table(&self) -> RouteTable {
+        let hops =
+            self.sets.live().map(|(id, set)| (id, self.ordering.pending(id).unwrap_or(&set.hops).to_vec()));
+        RouteTable {
+            sets: self.sets.table().clone(),
+            hops: hops.collect(),
+            discards: self.exporter.discards().collect(),
+        }
+    }
+
+    /// Weighs the advertisers of `prefix`. Decision keeps nothing of those that its import policies reject, so they
+    /// must be among `advertised`, which [`super::Snapshot::advertisements`] finds.
+    pub fn explain(&self, prefix: Prefix, advertised: &[Advertisement]) -> Explanation {
+        let admitted = self.sets.of(prefix).map_or(&[][..], |set| &set.key.advertisements);
+        let mut ranked: Vec<Candidate> = selection::candidates(admitted, &self.areas).collect();
+        ranked.sort_by_key(|candidate| candidate.rank);
+        let weigh = |it: &Advertisement, cost, verdict| Weighed {
+            node: it.node.clone(),
+            area: self.areas[it.area].name.clone(),
+            cost,
+            attributes: it.attributes.clone(),
+            verdict,
+        };
+        let loses_on = |candidate: &Candidate| candidate.rank.differs_on(&ranked[0].rank);
+        let reachable = ranked.iter().map(|it| {
+            weigh(it.advertisement, Some(it.rank.cost), loses_on(it).map_or(Verdict::Best, Verdict::Loses))
+        });
+        let unreachable = admitted.iter().filter(|it| self.areas[it.area].reach(&it.node).is_none());
+        let is_admitted = |it: &Advertisement| {
+            admitted.iter().any(|other| (other.area, &other.node) == (it.area, &it.node))
+        };
+        let rejected = advertised.iter().filter(|it| it.node != self.node && !is_admitted(it));
+        let candidates = reachable
+            .chain(unreachable.map(|it| weigh(it, None, Verdict::Unreachable)))
+            .chain(rejected.map(|it| weigh(it, None, Verdict::Rejected)));
+        Explanation { candidates: candidates.collect(), decided_by: ranked.iter().find_map(loses_on) }
+    }
+}
+
+fn discard() -> Route {
+    Route { kind: RouteKind::Summary, area: None, cost: None, advertisers: Vec::new(), hops: Vec::new() }
+}
+
+/// The first `limit` of `items`, unsorted. It holds no more than twice that many at a time.
+fn least<T: Ord + Copy>(items: impl Iterator<Item = T>, limit: Option<usize>) -> Vec<T> {
+    let Some(limit) = limit else { return items.collect() };
+    let (mut kept, mut bound) = (Vec::new(), None);
+    for item in items {
+        if bound.is_none_or(|bound| item < bound) {
+            kept.push(item);
+        }
+        if kept.len() > limit.saturating_mul(2) {
+            bound = Some(*kept.select_nth_unstable(limit).1);
+            kept.truncate(limit);
+        }
+    }
+    if kept.len() > limit {
+        kept.select_nth_unstable(limit);
+        kept.truncate(limit);
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_limit_keeps_the_least_whatever_the_order() {
+        for limit in [0, 1, 7, 60, 101, usize::MAX] {
+            let mut kept = super::least((0..101).map(|number| number * 37 % 101), Some(limit));
+            kept.sort_unstable();
+            assert_eq!(kept, Vec::from_iter(0..limit.min(101)));
+        }
+    }
+}

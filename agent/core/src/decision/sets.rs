@@ -1,0 +1,194 @@
+//! Prefixes point to the set of their advertisers, and only the sets have next hops. So a topology change
+//! touches no prefix, and each set is one nexthop group in the kernel.
+
+use std::{
+    collections::{VecDeque, hash_map::Entry},
+    ops::{Index, IndexMut},
+    sync::Arc,
+};
+
+use typed_index_collections::TiVec;
+use weft_fib::NextHop;
+use weft_proto::{Map, NodeName, Prefix};
+
+use super::Learned;
+use crate::{AreaId, id::SetId, route::Attributes};
+
+/// One node's advertisement of a prefix in one area.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Advertisement {
+    pub(super) area: AreaId,
+    pub(super) node: NodeName,
+    pub(super) attributes: Arc<Attributes>,
+}
+
+/// What makes prefixes share their next hops.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct SetKey {
+    /// Sorted. One is there twice while its prefix is in two of a node's keys.
+    pub(super) advertisements: Vec<Advertisement>,
+    /// The statement of the RIB policy that applies.
+    pub(super) statement: Option<usize>,
+}
+
+#[derive(Default)]
+pub(super) struct AdvertiserSet {
+    pub(super) key: Arc<SetKey>,
+    /// Whether another node is among the advertisers. The FIB hears only of such sets.
+    pub(super) is_remote: bool,
+    /// What the FIB has been given.
+    pub(super) hops: Vec<NextHop>,
+    pub(super) learned: Option<Arc<Learned>>,
+    prefixes: usize,
+}
+
+/// One change to a prefix's advertisers.
+#[derive(Clone, PartialEq)]
+pub(super) struct Edit {
+    pub(super) remove: Option<Advertisement>,
+    pub(super) add: Option<Advertisement>,
+    pub(super) statement: Option<usize>,
+}
+
+pub(super) struct Sets {
+    node: NodeName,
+    table: Map<Prefix, SetId>,
+    /// A free slot has no advertisements.
+    slots: TiVec<SetId, AdvertiserSet>,
+    ids: Map<Arc<SetKey>, SetId>,
+    /// Sets that have no next hops computed yet.
+    created: Vec<SetId>,
+    /// Sets that may have lost their last prefix.
+    emptied: Vec<SetId>,
+    /// An id is used again only once the FIB has acknowledged the update that ended it. Otherwise the FIB
+    /// could give routes that are about to move the next hops of the id's new meaning.
+    retired: VecDeque<(u64, SetId)>,
+    free: Vec<SetId>,
+    /// The prefixes of one key mostly make the same move.
+    last_move: Option<(Option<SetId>, Edit, Option<SetId>)>,
+}
+
+impl Index<SetId> for Sets {
+    type Output = AdvertiserSet;
+
+    fn index(&self, id: SetId) -> &AdvertiserSet {
+        &self.slots[id]
+    }
+}
+
+impl IndexMut<SetId> for Sets {
+    fn index_mut(&mut self, id: SetId) -> &mut AdvertiserSet {
+        &mut self.slots[id]
+    }
+}
+
+impl Sets {
+    pub(super) fn new(node: NodeName) -> Self {
+        Self {
+            node,
+            table: Map::default(),
+            slots: TiVec::new(),
+            ids: Map::default(),
+            created: Vec::new(),
+            emptied: Vec::new(),
+            retired: VecDeque::new(),
+            free: Vec::new(),
+            last_move: None,
+        }
+    }
+
+    /// The set of each prefix.
+    pub(super) fn table(&self) -> &Map<Prefix, SetId> {
+        &self.table
+    }
+
+    pub(super) fn of(&self, prefix: Prefix) -> Option<&AdvertiserSet> {
+        self.table.get(&prefix).map(|&id| &self.slots[id])
+    }
+
+    pub(super) fn live(&self) -> impl Iterator<Item = (SetId, &AdvertiserSet)> {
+        self.slots.iter_enumerated().filter(|(_, set)| set.prefixes > 0)
+    }
+
+    pub(super) fn take_created(&mut self) -> Vec<SetId> {
+        std::mem::take(&mut self.created)
+    }
+
+    /// Returns the prefix's set before and after.
+    pub(super) fn edit(&mut self, prefix: Prefix, edit: Edit) -> (Option<SetId>, Option<SetId>) {
+        let from = self.table.get(&prefix).copied();
+        let to = match &self.last_move {
+            Some((last_from, last_edit, to)) if *last_from == from && *last_edit == edit => *to,
+            _ => {
+                let to = self.destination(from, &edit);
+                self.last_move = Some((from, edit, to));
+                to
+            }
+        };
+        if let Some(id) = to {
+            self.slots[id].prefixes += 1;
+            self.table.insert(prefix, id);
+        } else {
+            self.table.remove(&prefix);
+        }
+        if let Some(id) = from {
+            self.slots[id].prefixes -= 1;
+            if self.slots[id].prefixes == 0 {
+                self.emptied.push(id);
+            }
+        }
+        (from, to)
+    }
+
+    fn destination(&mut self, from: Option<SetId>, edit: &Edit) -> Option<SetId> {
+        let mut advertisements = from.map(|id| self.slots[id].key.advertisements.clone()).unwrap_or_default();
+        if let Some(at) = advertisements.iter().position(|it| Some(it) == edit.remove.as_ref()) {
+            advertisements.remove(at);
+        }
+        advertisements.extend(edit.add.clone());
+        if advertisements.is_empty() {
+            return None;
+        }
+        advertisements.sort();
+        let is_remote = advertisements.iter().any(|it| it.node != self.node);
+        let key = Arc::new(SetKey { statement: edit.statement, advertisements });
+        match self.ids.entry(key.clone()) {
+            Entry::Occupied(known) => Some(*known.get()),
+            Entry::Vacant(place) => {
+                let id =
+                    self.free.pop().unwrap_or_else(|| self.slots.push_and_get_key(AdvertiserSet::default()));
+                self.slots[id] = AdvertiserSet { key, is_remote, ..AdvertiserSet::default() };
+                self.created.push(id);
+                Some(*place.insert(id))
+            }
+        }
+    }
+
+    /// Ends the sets that have no prefix, as of FIB update `sequence`. Returns those that had next hops.
+    pub(super) fn sweep(&mut self, sequence: u64) -> Vec<SetId> {
+        self.last_move = None;
+        let mut had_hops = Vec::new();
+        for id in std::mem::take(&mut self.emptied) {
+            let slot = &mut self.slots[id];
+            if slot.prefixes == 0 && self.ids.remove(&slot.key).is_some() {
+                if !std::mem::take(slot).hops.is_empty() {
+                    had_hops.push(id);
+                }
+                self.retired.push_back((sequence, id));
+            }
+        }
+        if self.table.capacity() > 1024 + 8 * self.table.len() {
+            self.table.shrink_to_fit();
+        }
+        had_hops
+    }
+
+    pub(super) fn acknowledged(&mut self, sequence: u64) {
+        let done = self.retired.partition_point(|(retired, _)| *retired <= sequence);
+        self.free.extend(self.retired.drain(..done).map(|(_, id)| id));
+    }
+
+    pub(super) fn awaits_acknowledgement(&self, sequence: u64) -> bool {
+        self.retired.back().is_some_and(|(retired, _)| *retired == sequence)
+    }
+}

@@ -1,0 +1,158 @@
+//! All that routes are computed from, at one moment. It shares its bytes with the stores, so it is quick to take,
+//! and the slow questions can then be asked on another thread.
+
+use std::{sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use prost::Message;
+use typed_index_collections::TiVec;
+use weft_proto::{AreaName, NodeName, Prefix, wire::routing::AdjacencyDb};
+
+use super::{Advertisement, Decision, Destination, Graph, PathError, Paths, RibPolicy, Spf, topology};
+use crate::{
+    AreaId,
+    config::Config,
+    kvstore::{Key, RoutingKey},
+    route::PrefixTable,
+};
+
+/// The routing keys of a node's areas, with its config.
+#[derive(Clone)]
+pub struct Snapshot {
+    config: Arc<Config>,
+    areas: TiVec<AreaId, AreaSnapshot>,
+    rib_policy: Option<RibPolicy>,
+    taken: Instant,
+}
+
+#[derive(Clone)]
+pub(crate) struct AreaSnapshot {
+    pub(crate) name: AreaName,
+    /// The adjacencies of the node that took it, which may be newer than its key.
+    pub(crate) own: AdjacencyDb,
+    pub(crate) keys: Vec<(Key, Bytes)>,
+}
+
+impl AreaSnapshot {
+    fn routing_keys(&self) -> impl Iterator<Item = (RoutingKey, NodeName, &Bytes)> {
+        self.keys.iter().filter_map(|(key, value)| {
+            let (kind, node) = RoutingKey::parse(key)?;
+            Some((kind, node.parse().ok()?, value))
+        })
+    }
+
+    /// What `node` says of its links, if it is in the area.
+    fn adjacencies(&self, node: &NodeName) -> Option<AdjacencyDb> {
+        let wanted = RoutingKey::Adjacencies.of(node);
+        AdjacencyDb::decode(self.keys.iter().find(|(key, _)| *key == wanted)?.1.clone()).ok()
+    }
+}
+
+impl Snapshot {
+    pub(crate) fn new(
+        config: Arc<Config>,
+        areas: TiVec<AreaId, AreaSnapshot>,
+        rib_policy: Option<RibPolicy>,
+        taken: Instant,
+    ) -> Self {
+        Self { config, areas, rib_policy, taken }
+    }
+
+    /// Runs Decision from the start, for the node that took the snapshot.
+    pub fn decide(&self) -> Decision {
+        let mut decision = Decision::new(&self.config, self.taken);
+        decision.set_rib_policy(self.rib_policy.clone(), self.taken);
+        self.run(decision, self.areas.iter().map(|area| (area, area.own.clone())))
+    }
+
+    /// Runs Decision for any `node`, on the areas that it shares with this one. `None` if it is in none of them.
+    /// Another node's config is not known here, so it is taken to have no policy and no summary.
+    pub fn decide_for(&self, node: &NodeName) -> Option<Decision> {
+        if *node == self.config.node {
+            return Some(self.decide());
+        }
+        let shared: Vec<_> =
+            self.areas.iter().filter_map(|area| Some((area, area.adjacencies(node)?))).collect();
+        let decision =
+            Decision::without_policies(node, shared.iter().map(|(area, _)| area.name.clone()), self.taken);
+        (!shared.is_empty()).then(|| self.run(decision, shared.into_iter()))
+    }
+
+    fn run<'a>(
+        &self,
+        mut decision: Decision,
+        areas: impl Iterator<Item = (&'a AreaSnapshot, AdjacencyDb)>,
+    ) -> Decision {
+        for (index, (area, own)) in areas.enumerate() {
+            decision.set_own(index.into(), &own);
+            for (key, value) in &area.keys {
+                decision.key_changed(index.into(), key, Some(value));
+            }
+        }
+        decision.compute(1, self.taken);
+        decision
+    }
+
+    /// Every advertisement of `prefix`, before any import policy. It decodes every `prefix:` key.
+    pub fn advertisements(&self, prefix: Prefix) -> Vec<Advertisement> {
+        let mut found = Vec::new();
+        for (id, area) in self.areas.iter_enumerated() {
+            for (kind, node, value) in area.routing_keys() {
+                if let RoutingKey::Prefixes(_) = kind
+                    && let Some(attributes) =
+                        PrefixTable::decode(value).as_ref().and_then(|table| table.get(prefix))
+                {
+                    found.push(Advertisement { area: id, node, attributes: attributes.clone() });
+                }
+            }
+        }
+        found
+    }
+
+    fn graph(&self, area: &AreaSnapshot) -> Graph {
+        let mut graph = Graph::new(&self.config.node);
+        for (kind, node, value) in area.routing_keys() {
+            if kind == RoutingKey::Adjacencies {
+                graph.set(&node, AdjacencyDb::decode(value.clone()).ok().as_ref());
+            }
+        }
+        graph.set(&self.config.node, Some(&area.own));
+        graph.resolve();
+        graph
+    }
+
+    /// The first `limit` of the equal-cost paths from the node `from`, in the area where they are best or `only` in
+    /// one. They end at the area's border.
+    pub fn paths(
+        &self,
+        from: &str,
+        to: &Destination,
+        only: Option<&str>,
+        limit: usize,
+    ) -> Result<Paths, PathError> {
+        let advertised = match to {
+            Destination::Prefix(prefix) => self.advertisements(*prefix),
+            Destination::Node(_) => Vec::new(),
+        };
+        let (mut found, mut error) = (Vec::new(), PathError::UnknownSource);
+        for (id, area) in self.areas.iter_enumerated() {
+            if only.is_some_and(|only| only != area.name.as_str()) {
+                continue;
+            }
+            let graph = self.graph(area);
+            let Some(source) = graph.id(from) else { continue };
+            error = PathError::Unreachable;
+            let spf = Spf::run(&graph, source);
+            if let Some((rank, ends)) =
+                topology::ends(&graph, &spf, to, advertised.iter().filter(|it| it.area == id))
+            {
+                let (paths, total) = topology::paths(&graph, &spf, &graph.node(source).name, &ends, limit);
+                found.push((
+                    rank,
+                    Paths { from: from.into(), area: area.name.to_string(), cost: rank.cost, total, paths },
+                ));
+            }
+        }
+        found.into_iter().min_by_key(|(rank, _)| *rank).map(|(_, paths)| paths).ok_or(error)
+    }
+}

@@ -1,0 +1,58 @@
+use super::*;
+
+/// `r0` reaches `r4` through `r1`, and at a higher cost over three links through `r2`.
+const RING: &Links = &[(0, 1, 10), (1, 4, 10), (0, 2, 10), (2, 3, 10), (3, 4, 10)];
+
+fn ring(config: &str) -> Fabric {
+    let mut fabric = Fabric::new(config, &[RING]);
+    fabric.advertise(0, 4, &[P], "");
+    fabric
+}
+
+#[test]
+fn a_planned_change_waits_a_step_for_each_node_that_is_nearer_the_destination() {
+    let mut fabric = ring("");
+    fabric.drain(0, 1, Drain::Hard);
+    fabric.compute();
+    fabric.after(49);
+    assert_eq!(fabric.via(P), [1]);
+    fabric.after(1);
+    assert_eq!(fabric.via(P), [2]);
+}
+
+#[test]
+fn a_failure_moves_at_once() {
+    let mut fabric = ring("");
+    fabric.edit(0, 1, |db| db.adjacencies.truncate(1));
+    fabric.compute();
+    assert_eq!(fabric.via(P), [2]);
+}
+
+#[test]
+fn dropping_one_of_several_next_hops_does_not_wait() {
+    let mut fabric = Fabric::new("", &[DIAMOND]);
+    fabric.advertise(0, 3, &[P], "");
+    fabric.drain(0, 1, Drain::Hard);
+    fabric.compute();
+    assert_eq!(fabric.via(P), [2]);
+}
+
+#[test]
+fn a_node_that_is_left_with_no_way_goes_last() {
+    let mut fabric = ring("");
+    fabric.drain(0, 1, Drain::Hard);
+    fabric.drain(0, 2, Drain::Hard);
+    fabric.compute();
+    fabric.after(100);
+    assert_eq!(fabric.via(P), [1]);
+    fabric.settle();
+    assert_eq!(fabric.via(P), [0; 0]);
+}
+
+#[test]
+fn a_step_of_zero_turns_ordering_off() {
+    let mut fabric = ring("decision.ordered_step = '0s'");
+    fabric.drain(0, 1, Drain::Hard);
+    fabric.compute();
+    assert_eq!(fabric.via(P), [2]);
+}

@@ -1,0 +1,414 @@
+//! The store of one area, joined to its peers.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use weft_proto::{
+    AreaName, NodeName,
+    wire::kvstore::{Open, Value, frame::Body},
+};
+
+use super::{
+    Change, Comparison, Counters, Settings,
+    key::{Key, Lane, RoutingKey},
+    own::{OwnKeys, Ownership},
+    peer::{Peer, Session},
+    record::Record,
+    store::{Merged, Refusal, Store},
+    sync,
+    tree::Tree,
+};
+
+/// One area's replica.
+pub struct Area {
+    pub(super) name: AreaName,
+    pub(super) node: NodeName,
+    pub(super) settings: Settings,
+    pub(super) store: Store,
+    pub(super) own: OwnKeys,
+    pub(super) peers: BTreeMap<NodeName, Peer>,
+    pub(super) tree: Option<Tree>,
+    pub(super) counters: Counters,
+    pub(super) changes: Vec<Change>,
+    pub(super) comparisons: Vec<Comparison>,
+    /// Whether routing keys under our name that we do not hold are withdrawn as they turn up.
+    withdraws_leftovers: bool,
+    /// The number of the last sync that this node started.
+    last_sync: u64,
+    anti_entropy_at: Instant,
+    rng: fastrand::Rng,
+}
+
+impl Area {
+    pub(super) fn new(name: AreaName, node: NodeName, settings: Settings, seed: u64, now: Instant) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        Self {
+            name,
+            settings,
+            store: Store::new(settings.user_limit),
+            own: OwnKeys::new(node.clone(), rng.u32(..)),
+            peers: BTreeMap::new(),
+            tree: settings.flood_tree.then(|| Tree::new(settings.flood_root.then(|| node.clone()))),
+            node,
+            counters: Counters::default(),
+            changes: Vec::new(),
+            comparisons: Vec::new(),
+            withdraws_leftovers: false,
+            last_sync: 0,
+            anti_entropy_at: now + jittered(settings.anti_entropy, &mut rng),
+            rng,
+        }
+    }
+
+    /// The area's name.
+    pub fn name(&self) -> &AreaName {
+        &self.name
+    }
+
+    /// The replicated map.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The totals since the start.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    /// Takes note of a value under a routing key that did not decode.
+    pub(crate) fn count_undecodable(&mut self, key: &str) {
+        self.counters.undecodable += 1;
+        if self.counters.undecodable.is_power_of_two() {
+            tracing::warn!(?key, total = self.counters.undecodable, "routing value does not decode");
+        }
+    }
+
+    /// Starts a comparison with `peer`, which ends in a [`Comparison`]. Returns false if it is not connected.
+    pub fn compare_with(&mut self, peer: &NodeName) -> bool {
+        let Some(session) = self.peers.get_mut(peer).and_then(|peer| peer.session.as_mut()) else {
+            return false;
+        };
+        session.compare_due = true;
+        true
+    }
+
+    /// Merges a value that did not come from a peer.
+    pub fn insert(&mut self, value: &Value, now: Instant) -> Result<Key, Refusal> {
+        let (key, merged) = self.store.merge(value, now)?;
+        self.flood(&key, merged, None);
+        Ok(key)
+    }
+
+    /// Publishes a value that this node then refreshes.
+    pub(crate) fn originate(
+        &mut self,
+        key: &Key,
+        terms: (Bytes, Ownership, Option<Duration>),
+        now: Instant,
+    ) -> Result<Option<Merged>, Refusal> {
+        let merged = self.own.originate(key, terms, &mut self.store, now)?;
+        if let Some(merged) = merged {
+            self.flood(key, merged, None);
+        }
+        Ok(merged)
+    }
+
+    /// Persists one of this node's routing keys. Returns whether that is a new value to flood.
+    pub(crate) fn publish(&mut self, kind: RoutingKey, value: Bytes, now: Instant) -> bool {
+        let key = kind.of(&self.node);
+        match self.originate(&key, (value, Ownership::Persist, Some(self.settings.key_ttl)), now) {
+            Ok(merged) => merged == Some(Merged::Value),
+            Err(refusal) => {
+                tracing::error!(area = %self.name, %key, "cannot advertise: {refusal}");
+                false
+            }
+        }
+    }
+
+    /// Replaces one of this node's routing keys with an empty value, which is left to expire.
+    pub(crate) fn withdraw(&mut self, kind: RoutingKey, now: Instant) {
+        let key = kind.of(&self.node);
+        if self.store.get(&key).is_some_and(|record| !record.value.is_empty()) {
+            self.publish(kind, Bytes::new(), now);
+        }
+        // At the top version the key must first be aged out, and so stays in our care.
+        if self.store.get(&key).is_none_or(|record| record.value.is_empty()) {
+            self.own.release(&key);
+        }
+    }
+
+    /// The routing keys under this node's name, whichever incarnation wrote them.
+    pub(crate) fn own_routing_keys(&self) -> Vec<(RoutingKey, Record)> {
+        let single =
+            [RoutingKey::Adjacencies, RoutingKey::Sid].map(|kind| self.store.entry(&kind.of(&self.node)));
+        let shards = format!("prefix:{}:", self.node);
+        let all = single.into_iter().flatten().chain(self.store.with_prefix(&shards));
+        all.filter_map(|(key, record)| Some((RoutingKey::parse(key)?.0, record.clone()))).collect()
+    }
+
+    /// Withdraws what earlier incarnations advertised and this one does not, now and whenever more arrives.
+    pub(crate) fn withdraw_leftovers(&mut self, now: Instant) {
+        self.withdraws_leftovers = true;
+        for (kind, _) in self.own_routing_keys() {
+            self.withdraw_if_leftover(&kind.of(&self.node), now);
+        }
+    }
+
+    fn withdraw_if_leftover(&mut self, key: &Key, now: Instant) {
+        if self.withdraws_leftovers
+            && let Some((kind, node)) = RoutingKey::parse(key)
+            && node == self.node.as_str()
+            && kind != RoutingKey::Adjacencies
+            && !self.own.keys.contains_key(key)
+        {
+            self.withdraw(kind, now);
+        }
+    }
+
+    /// Floods a change, but not back to where it came from, and tells local subscribers.
+    fn flood(&mut self, key: &Key, merged: Merged, from: Option<&NodeName>) {
+        for (name, peer) in &mut self.peers {
+            let Some(session) = &mut peer.session else { continue };
+            if Some(name) == from {
+                session.outbox.cancel(key);
+            } else if self.tree.as_ref().is_none_or(|tree| tree.floods_to(name)) {
+                session.outbox.push(key, merged);
+            }
+        }
+        if let Some(record) = self.store.get(key).filter(|_| merged == Merged::Value) {
+            self.counters.updates += 1;
+            self.changes.push(Change {
+                area: self.name.clone(),
+                key: key.clone(),
+                record: record.clone(),
+                expired: false,
+            });
+        }
+    }
+
+    fn merge_from(&mut self, from: &NodeName, values: &[Value], now: Instant) {
+        for value in values {
+            self.counters.values_received += u64::from(value.value.is_some());
+            let session = self.peers.get_mut(from).and_then(|peer| peer.session.as_mut());
+            match self.store.merge(value, now) {
+                Ok((key, merged)) => {
+                    self.flood(&key, merged, Some(from));
+                    if let Some(record) = self.store.get(&key) {
+                        self.own.merged(&key, record, now);
+                    }
+                    self.withdraw_if_leftover(&key, now);
+                }
+                // The flood has come round a loop, and ends here.
+                Err(Refusal::Same) => {
+                    self.counters.duplicates += 1;
+                    if let Some(session) = session {
+                        session.outbox.cancel(&value.key);
+                    }
+                }
+                Err(Refusal::Lost { .. } | Refusal::Expired) => self.counters.stale += 1,
+                Err(Refusal::NothingToRefresh) => {
+                    if let Some(session) = session {
+                        session.request_value(&value.key);
+                    }
+                }
+                Err(refusal) => {
+                    self.counters.refused += 1;
+                    if self.counters.refused.is_power_of_two() {
+                        tracing::warn!(peer = %from, total = self.counters.refused, "value refused: {refusal}");
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn open_session(&mut self, name: &NodeName, theirs: Open, now: Instant) {
+        if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
+            peer.session = Some(Session::new(self.node < *name, now));
+            if let Some(tree) = &mut self.tree
+                && theirs.flood_tree
+            {
+                tree.add(name);
+            }
+        }
+    }
+
+    pub(super) fn close_session(&mut self, name: &NodeName) {
+        let session = self.peers.get_mut(name).and_then(|peer| peer.session.take());
+        if session.is_some_and(|session| session.is_comparing()) {
+            self.comparisons.push(Comparison {
+                area: self.name.clone(),
+                peer: name.clone(),
+                difference: None,
+            });
+        }
+        if let Some(tree) = &mut self.tree {
+            tree.remove(name);
+        }
+    }
+
+    pub(super) fn receive(&mut self, from: &NodeName, body: Body, now: Instant) {
+        let Some(peer) = self.peers.get_mut(from) else { return };
+        // A flood on another lane can overtake the `Open` that starts the session.
+        if let Body::Flood(flood) = &body {
+            self.counters.floods_received += 1;
+            return self.merge_from(from, &flood.values, now);
+        }
+        let Some(session) = &mut peer.session else { return };
+        let mut values = Vec::new();
+        match body {
+            Body::Want(want) => {
+                for (key, _) in want.keys.iter().filter_map(|key| self.store.entry(key)) {
+                    session.outbox.push(key, Merged::Value);
+                }
+                return;
+            }
+            Body::Dual(dual) => {
+                if let Some(tree) = &mut self.tree {
+                    tree.receive(from, &dual);
+                }
+                return;
+            }
+            Body::TreeRole(role) => {
+                if let Some(tree) = &mut self.tree {
+                    tree.receive_role(from, &role);
+                }
+                return;
+            }
+            Body::Digest(digest) => {
+                let buckets = session.buckets.insert(sync::answer_digest(&digest, &self.store));
+                session.initialized |= buckets.digests.is_empty();
+            }
+            Body::Buckets(buckets) => {
+                if let Some(sync) = &mut session.initiator {
+                    sync.take_buckets(&buckets, &self.store);
+                }
+            }
+            Body::SyncRequest(request) => session.responder.take_request(request, &self.store),
+            Body::SyncResponse(response) => {
+                if let Some(sync) = &mut session.initiator {
+                    sync.take_response(&response, &self.store);
+                }
+                values = response.values;
+            }
+            Body::SyncFinal(closing) => {
+                session.initialized |= closing.last;
+                values = closing.values;
+            }
+            Body::Open(_) | Body::Close(_) | Body::Flood(_) => return,
+        }
+        peer.progress = now;
+        session.initialized |= session.initiator.as_ref().is_some_and(sync::Initiator::is_answered);
+        values.retain(|value| value.value.is_some());
+        self.counters.sync_values_received += values.len() as u64;
+        self.merge_from(from, &values, now);
+    }
+
+    /// Moves what the flood tree has decided to the peers, and returns its messages.
+    pub(super) fn poll_tree(&mut self) -> Vec<(NodeName, Body)> {
+        let Some(tree) = &mut self.tree else { return Vec::new() };
+        for name in tree.resync.drain(..) {
+            if let Some(session) = self.peers.get_mut(&name).and_then(|peer| peer.session.as_mut()) {
+                session.sync_due = true;
+            }
+        }
+        std::mem::take(&mut tree.messages)
+    }
+
+    /// The next message for `name` on `lane`.
+    pub(super) fn poll_message(&mut self, name: &NodeName, lane: Lane, now: Instant) -> Option<Body> {
+        let peer = self.peers.get_mut(name)?;
+        let session = peer.session.as_mut()?;
+        if lane == Lane::Bulk {
+            if let Some(difference) =
+                session.initiator.take_if(|sync| sync.is_done()).and_then(|done| done.difference)
+            {
+                self.comparisons.push(Comparison {
+                    area: self.name.clone(),
+                    peer: name.clone(),
+                    difference: Some(difference),
+                });
+            }
+            if session.start_sync(self.last_sync + 1, &self.store, now) {
+                self.last_sync += 1;
+                self.counters.syncs += 1;
+            }
+            if let Some(body) = session.poll_sync(&self.store, now) {
+                peer.progress = now;
+                match &body {
+                    Body::SyncRequest(request) => {
+                        self.counters.sync_hashes_sent += request.hashes.len() as u64
+                    }
+                    Body::SyncResponse(response) => {
+                        self.counters.sync_values_sent += with_bytes(&response.values)
+                    }
+                    Body::SyncFinal(closing) => self.counters.sync_values_sent += with_bytes(&closing.values),
+                    _ => {}
+                }
+                return Some(body);
+            }
+        }
+        let body = session.poll_flood(lane, self.settings.flood_rate, &self.store, now)?;
+        self.counters.floods_sent += u64::from(matches!(body, Body::Flood(_)));
+        Some(body)
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        while let Some((key, record)) = self.store.expire(now) {
+            self.counters.expired += 1;
+            for session in self.peers.values_mut().flat_map(|peer| &mut peer.session) {
+                session.outbox.cancel(&key);
+            }
+            self.changes.push(Change { area: self.name.clone(), key, record, expired: true });
+        }
+        while let Some((key, merged)) = self.own.poll(&mut self.store, now) {
+            if let Some(merged) = merged {
+                self.flood(&key, merged, None);
+            }
+        }
+        if self.anti_entropy_at <= now {
+            self.anti_entropy_at = now + jittered(self.settings.anti_entropy, &mut self.rng);
+            let sessions = self.peers.values_mut().flat_map(|peer| &mut peer.session);
+            if let Some(session) =
+                self.rng.choice(sessions.filter(|session| session.initialized).collect::<Vec<_>>())
+            {
+                session.sync_due = true;
+            }
+        }
+    }
+
+    pub(super) fn reconfigure(&mut self, settings: Settings, now: Instant) {
+        self.anti_entropy_at = self.anti_entropy_at.min(now + settings.anti_entropy);
+        self.store.user_limit = settings.user_limit;
+        if std::mem::replace(&mut self.settings, settings).key_ttl != settings.key_ttl {
+            let routing = self
+                .own
+                .keys
+                .iter()
+                .filter_map(|(key, own)| Some((RoutingKey::parse(key)?.0, own.value.clone())));
+            for (kind, value) in routing.collect::<Vec<_>>() {
+                self.publish(kind, value, now);
+            }
+        }
+    }
+
+    pub(super) fn deadline(&self, now: Instant) -> Instant {
+        let peers = self.peers.values().flat_map(|peer| {
+            [peer.sync_deadline(), peer.session.as_ref().and_then(|session| session.flood_deadline(now))]
+        });
+        peers
+            .chain([self.store.next_expiry(), self.own.deadline()])
+            .flatten()
+            .fold(self.anti_entropy_at, Instant::min)
+    }
+}
+
+fn with_bytes(values: &[Value]) -> u64 {
+    values.iter().filter(|value| value.value.is_some()).count() as u64
+}
+
+fn jittered(period: Duration, rng: &mut fastrand::Rng) -> Duration {
+    period.mul_f64(0.75 + rng.f64() / 4.0)
+}

@@ -1,0 +1,79 @@
+//! What is still to be flooded to one peer. It holds keys and not values, so a key that changes a thousand
+//! times while the peer is slow is sent once, and the outbox never outgrows the store.
+
+use std::{collections::BTreeMap, ops::Bound, time::Instant};
+
+use weft_proto::wire::kvstore::Value;
+
+use super::{
+    key::{Key, Lane},
+    store::{Merged, Store},
+};
+
+/// A message is closed once it holds this much, so it is at most this plus one value.
+pub(crate) const CHUNK_BYTES: usize = 64 * 1024;
+
+/// The values of one message.
+#[derive(Default)]
+pub(crate) struct Chunk {
+    pub(super) values: Vec<Value>,
+    bytes: usize,
+}
+
+impl Chunk {
+    pub(crate) fn has_room(&self) -> bool {
+        self.bytes < CHUNK_BYTES
+    }
+
+    /// Adds what the store has under `key` now, if anything.
+    pub(crate) fn add(&mut self, store: &Store, key: &str, with_value: bool, now: Instant) {
+        if let Some(value) = store.get(key).and_then(|record| record.to_wire(key, with_value, now)) {
+            self.bytes += prost::Message::encoded_len(&value);
+            self.values.push(value);
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Outbox {
+    lanes: [BTreeMap<Key, Merged>; 3],
+    /// Where each lane's last message ended. The next starts there, so that busy keys starve no others.
+    cursors: [Option<Key>; 3],
+}
+
+impl Outbox {
+    pub(crate) fn push(&mut self, key: &Key, change: Merged) {
+        let pending = self.lanes[Lane::of(key) as usize].entry(key.clone()).or_insert(change);
+        if change == Merged::Value {
+            *pending = change;
+        }
+    }
+
+    pub(crate) fn cancel(&mut self, key: &str) {
+        self.lanes[Lane::of(key) as usize].remove(key);
+    }
+
+    pub(crate) fn is_waiting(&self, lane: Lane) -> bool {
+        !self.lanes[lane as usize].is_empty()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.lanes.iter().map(BTreeMap::len).sum()
+    }
+
+    /// The values of the next flood on `lane`, at most `limit` of them.
+    pub(crate) fn take(&mut self, lane: Lane, limit: usize, store: &Store, now: Instant) -> Vec<Value> {
+        let (keys, cursor) = (&mut self.lanes[lane as usize], &mut self.cursors[lane as usize]);
+        let mut chunk = Chunk::default();
+        while chunk.has_room() && chunk.values.len() < limit {
+            let after = cursor.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+            let next =
+                keys.range::<str, _>((after, Bound::Unbounded)).next().or_else(|| keys.first_key_value());
+            let Some((key, change)) = next.map(|(key, change)| (key.clone(), *change)) else { break };
+            keys.remove(&key);
+            chunk.add(store, &key, change == Merged::Value, now);
+            *cursor = Some(key);
+        }
+        chunk.values
+    }
+}

@@ -1,0 +1,157 @@
+//! One peer in one area: its state, and what to send it next.
+
+use std::{
+    collections::BTreeSet,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use weft_proto::wire::kvstore::{Buckets, Flood, Want, frame::Body};
+
+use super::{
+    PeerState,
+    key::Lane,
+    outbox::Outbox,
+    store::Store,
+    sync::{Initiator, Responder},
+};
+use crate::rate_limit::RateLimit;
+
+/// A sync that makes no progress for this long has failed.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(15);
+/// Up to this many keys, listing every hash is cheaper than the round trip for a digest.
+const SMALL_STORE: usize = 512;
+/// A flood may run this far ahead of its rate limit.
+const FLOOD_BURST: Duration = Duration::from_millis(100);
+/// TTL updates that match nothing beyond this many are left to anti-entropy.
+const MAX_MISSING: usize = 256;
+
+/// Who made a node a peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub(super) spark: bool,
+    /// Our operator, with this address.
+    pub(super) manual: Option<SocketAddr>,
+    /// Its operator.
+    pub(super) remote: bool,
+}
+
+pub(crate) struct Peer {
+    pub(super) origin: Origin,
+    pub(super) session: Option<Session>,
+    /// When it was added, or a sync with it last moved.
+    pub(super) progress: Instant,
+}
+
+impl Peer {
+    pub(crate) fn is_initialized(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.initialized)
+    }
+
+    pub(crate) fn state(&self) -> PeerState {
+        match &self.session {
+            None => PeerState::Idle,
+            Some(session) if session.initialized => PeerState::Initialized,
+            Some(_) => PeerState::Syncing,
+        }
+    }
+
+    /// When the sync in progress will have failed.
+    pub(crate) fn sync_deadline(&self) -> Option<Instant> {
+        let session =
+            self.session.as_ref().filter(|session| !session.initialized || session.initiator.is_some())?;
+        Some(self.progress.max(session.asked) + SYNC_TIMEOUT)
+    }
+}
+
+/// The time in which both sides have the area open on one connection.
+pub(crate) struct Session {
+    /// The first sync is done.
+    pub(super) initialized: bool,
+    pub(super) outbox: Outbox,
+    pub(super) initiator: Option<Initiator>,
+    pub(super) responder: Responder,
+    pub(super) buckets: Option<Buckets>,
+    pub(super) sync_due: bool,
+    pub(super) compare_due: bool,
+    asked: Instant,
+    missing: BTreeSet<String>,
+    rate_limit: RateLimit,
+}
+
+impl Session {
+    /// One sync serves both sides, so only one of them `leads`.
+    pub(crate) fn new(leads: bool, now: Instant) -> Self {
+        Self {
+            initialized: false,
+            outbox: Outbox::default(),
+            initiator: None,
+            responder: Responder::default(),
+            buckets: None,
+            sync_due: leads,
+            compare_due: false,
+            asked: now,
+            missing: BTreeSet::new(),
+            rate_limit: RateLimit::new(FLOOD_BURST, now),
+        }
+    }
+
+    pub(crate) fn request_value(&mut self, key: &str) {
+        if self.missing.len() < MAX_MISSING {
+            self.missing.insert(key.into());
+        }
+    }
+
+    pub(crate) fn is_comparing(&self) -> bool {
+        self.compare_due || self.initiator.as_ref().is_some_and(|sync| sync.difference.is_some())
+    }
+
+    /// Starts sync number `id` if one is due, and says whether it did.
+    pub(crate) fn start_sync(&mut self, id: u64, store: &Store, now: Instant) -> bool {
+        let start = self.initiator.is_none() && (self.sync_due || self.compare_due);
+        if start {
+            let compare = !std::mem::take(&mut self.sync_due) && std::mem::take(&mut self.compare_due);
+            self.initiator =
+                Some(Initiator::new(id, self.initialized || store.usage().keys > SMALL_STORE, compare));
+            self.asked = now;
+        }
+        start
+    }
+
+    /// The next message of a sync.
+    pub(crate) fn poll_sync(&mut self, store: &Store, now: Instant) -> Option<Body> {
+        if let Some(buckets) = self.buckets.take() {
+            return Some(Body::Buckets(buckets));
+        }
+        self.responder.poll(store, now).or_else(|| self.initiator.as_mut()?.poll(store, now))
+    }
+
+    /// The next flood on `lane`. `rate`, in keys a second, never applies to adjacencies.
+    pub(crate) fn poll_flood(
+        &mut self,
+        lane: Lane,
+        rate: Option<u32>,
+        store: &Store,
+        now: Instant,
+    ) -> Option<Body> {
+        if lane == Lane::Routing && !self.missing.is_empty() {
+            return Some(Body::Want(Want { keys: std::mem::take(&mut self.missing).into_iter().collect() }));
+        }
+        let rate = rate.filter(|_| lane != Lane::Adjacency);
+        if rate.is_some() && !self.rate_limit.is_ready(now) {
+            return None;
+        }
+        let limit = rate.map_or(usize::MAX, |rate| (rate as usize / 20).max(1));
+        let values = self.outbox.take(lane, limit, store, now);
+        if let Some(rate) = rate {
+            self.rate_limit.spend(Duration::from_secs(values.len() as u64) / rate, now);
+        }
+        (!values.is_empty()).then_some(Body::Flood(Flood { values }))
+    }
+
+    /// When the rate limit next lets a waiting key through.
+    pub(crate) fn flood_deadline(&self, now: Instant) -> Option<Instant> {
+        let waiting = self.outbox.is_waiting(Lane::Routing) || self.outbox.is_waiting(Lane::Bulk);
+        Some(self.rate_limit.ready_at(now)).filter(|&at| waiting && at > now)
+    }
+}

@@ -1,0 +1,378 @@
+//! Decides which links Spark speaks on, and makes adjacencies and KvStore peers of the neighbours it finds.
+
+mod connectivity;
+mod dampening;
+mod query;
+mod rtt;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{Ipv6Addr, SocketAddrV6},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use connectivity::Connectivity;
+use dampening::Dampening;
+pub use query::{AdjacencyView, InterfaceView};
+use rtt::RttMetric;
+use weft_proto::{AreaName, Link, Metric, NodeName, wire::routing::Adjacency};
+use weft_spark::{Command, Neighbor, NeighborId, State};
+
+use crate::{config::Config, intent::Intent, kvstore::PeerState, route::Drain};
+
+/// What a soft drain adds to a link's cost, in both directions.
+const SOFT_DRAIN_PENALTY: u32 = 100_000;
+
+struct Interface {
+    link: Link,
+    dampening: Dampening,
+    /// The name and address that Spark has for it, while it is in use.
+    in_spark: Option<(String, Option<Ipv6Addr>)>,
+}
+
+/// Why Spark does not speak on a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unused {
+    /// The config does not name it.
+    #[error("not matched by `interfaces`")]
+    NotMatched,
+    /// It is administratively down.
+    #[error("it is set down; bring it up with `ip link set`")]
+    Down,
+    /// It has no carrier.
+    #[error("no carrier; check the cable and the other end")]
+    NoCarrier,
+    /// It has no link-local address.
+    #[error("no IPv6 link-local address; is IPv6 disabled on it?")]
+    NoAddress,
+    /// It has flapped, and stays out of use for this long.
+    #[error("dampened after flapping, for {} ms more", .0.as_millis())]
+    Dampened(Duration),
+}
+
+impl Interface {
+    fn unused(&self, config: &Config, now: Instant) -> Option<Unused> {
+        let link = &self.link;
+        let faults = [
+            (!config.speaks_on(&link.name), Unused::NotMatched),
+            (!link.admin_up, Unused::Down),
+            (!link.carrier, Unused::NoCarrier),
+            (link.link_local.is_none() && !link.tentative, Unused::NoAddress),
+        ];
+        let fault = faults.into_iter().find_map(|(holds, fault)| holds.then_some(fault));
+        fault.or_else(|| self.dampening.until(now).map(|until| Unused::Dampened(until - now)))
+    }
+}
+
+/// A neighbour that is adjacent.
+struct Adjacent {
+    neighbor: Neighbor,
+    label: Option<u32>,
+    rtt: RttMetric,
+    connectivity: Connectivity,
+    /// The place of its last change among all changes.
+    serial: u64,
+}
+
+impl Adjacent {
+    /// Whether it is held because the KvStore does not reach it.
+    fn is_disconnected(&self) -> bool {
+        self.connectivity == Connectivity::Disconnected
+    }
+
+    fn is_held(&self) -> bool {
+        self.neighbor.state == State::Hold || self.is_disconnected()
+    }
+}
+
+/// The link over which to talk to a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    /// The neighbour's address, scoped to our interface.
+    pub remote: SocketAddrV6,
+    /// The address that it knows us by.
+    pub local: Option<Ipv6Addr>,
+}
+
+/// A neighbour as a KvStore peer.
+pub(crate) struct Peering {
+    pub(crate) incarnation: u64,
+    pub(crate) path: Path,
+    /// The areas that it shares with this node.
+    pub(crate) areas: Vec<AreaName>,
+}
+
+/// What has changed since the last look.
+#[derive(Default)]
+pub(crate) struct Changes {
+    commands: Vec<Command>,
+    /// Nodes whose standing as a peer, or best path, may have changed.
+    peers: BTreeSet<NodeName>,
+    pub(crate) adjacencies: bool,
+    /// An adjacency was lost, which the network must hear of at once.
+    pub(crate) urgent: bool,
+    pub(crate) addresses: bool,
+    pub(crate) links: bool,
+}
+
+pub(crate) struct LinkMonitor {
+    config: Arc<Config>,
+    interfaces: BTreeMap<u32, Interface>,
+    adjacent: BTreeMap<NeighborId, Adjacent>,
+    changes: Changes,
+    /// Links that wait only for their dampening to end.
+    waiting: BTreeSet<(Instant, u32)>,
+    serial: u64,
+}
+
+impl LinkMonitor {
+    pub(crate) fn new(config: Arc<Config>) -> Self {
+        let changes =
+            Changes { commands: vec![Command::MeasureRtt(config.spark.rtt_metrics)], ..Changes::default() };
+        Self {
+            config,
+            interfaces: BTreeMap::new(),
+            adjacent: BTreeMap::new(),
+            changes,
+            waiting: BTreeSet::new(),
+            serial: 0,
+        }
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: Arc<Config>, now: Instant) {
+        self.changes.commands.push(Command::MeasureRtt(config.spark.rtt_metrics));
+        self.config = config;
+        for index in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.review(index, now);
+        }
+        (self.changes.adjacencies, self.changes.addresses) = (true, true);
+    }
+
+    /// Queues an instruction behind those that are already due to Spark.
+    pub(crate) fn tell_spark(&mut self, command: Command) {
+        self.changes.commands.push(command);
+    }
+
+    /// Something outside the link monitor has changed what the adjacencies say.
+    pub(crate) fn readvertise(&mut self) {
+        self.changes.adjacencies = true;
+    }
+
+    pub(crate) fn take_commands(&mut self) -> Vec<Command> {
+        std::mem::take(&mut self.changes.commands)
+    }
+
+    pub(crate) fn take_changed_peers(&mut self) -> BTreeSet<NodeName> {
+        std::mem::take(&mut self.changes.peers)
+    }
+
+    /// The rest of what has changed. The commands and the peers must have been taken first.
+    pub(crate) fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub(crate) fn link_changed(&mut self, link: Link, now: Instant) {
+        let index = link.index;
+        let fresh = || Interface { link: Link::default(), dampening: Dampening::default(), in_spark: None };
+        let interface = self.interfaces.entry(index).or_insert_with(fresh);
+        if interface.link.carrier && !link.carrier {
+            interface.dampening.went_down(self.config.spark.dampening, now);
+        }
+        self.changes.addresses |=
+            [&interface.link, &link].iter().any(|link| self.config.redistribute.matches(&link.name));
+        self.changes.adjacencies |= interface.link.name != link.name;
+        interface.link = link;
+        self.review(index, now);
+    }
+
+    pub(crate) fn link_removed(&mut self, index: u32, now: Instant) {
+        self.link_changed(Link { index, ..Link::default() }, now);
+        self.interfaces.remove(&index);
+    }
+
+    /// Starts or stops Spark on a link.
+    fn review(&mut self, ifindex: u32, now: Instant) {
+        let Some(interface) = self.interfaces.get_mut(&ifindex) else { return };
+        let unused = interface.unused(&self.config, now);
+        if let Some(Unused::Dampened(left)) = unused {
+            self.waiting.insert((now + left, ifindex));
+        }
+        let wanted = unused.is_none().then(|| (interface.link.name.clone(), interface.link.link_local));
+        if wanted == interface.in_spark {
+            return;
+        }
+        interface.in_spark.clone_from(&wanted);
+        self.changes.links = true;
+        if let Some((name, address)) = wanted {
+            // Peers know us by the link's address, which may be what changed.
+            let neighbors = self.adjacent.keys().filter(|id| id.ifindex == ifindex);
+            self.changes.peers.extend(neighbors.map(|id| id.node.clone()));
+            return self.changes.commands.push(Command::LinkUp { ifindex, name, address });
+        }
+        self.changes.commands.push(Command::LinkDown(ifindex));
+        // Spark will say the same, but the reroute need not wait for it.
+        for id in self.adjacent.keys().filter(|id| id.ifindex == ifindex).cloned().collect::<Vec<_>>() {
+            self.lose(&id);
+        }
+    }
+
+    fn lose(&mut self, id: &NeighborId) {
+        if self.adjacent.remove(id).is_some() {
+            self.changes.peers.insert(id.node.clone());
+            (self.changes.adjacencies, self.changes.urgent) = (true, true);
+        }
+    }
+
+    pub(crate) fn neighbor_changed(&mut self, neighbor: Neighbor) {
+        let id = neighbor.id.clone();
+        let in_use = self.interfaces.get(&id.ifindex).is_some_and(|interface| interface.in_spark.is_some());
+        if !in_use || !neighbor.state.is_adjacent() {
+            return self.lose(&id);
+        }
+        self.serial += 1;
+        self.changes.peers.insert(id.node.clone());
+        self.changes.adjacencies = true;
+        if let Some(adjacent) = self.adjacent.get_mut(&id) {
+            self.changes.urgent |= neighbor.state == State::Hold && adjacent.neighbor.state != State::Hold;
+            if adjacent.neighbor.peer != neighbor.peer {
+                adjacent.serial = self.serial;
+            }
+            adjacent.neighbor = neighbor;
+        } else {
+            let (label, connectivity) = (self.free_label(), Connectivity::new(neighbor.state));
+            let rtt = RttMetric::default();
+            self.adjacent.insert(id, Adjacent { neighbor, label, rtt, connectivity, serial: self.serial });
+        }
+    }
+
+    /// Holds or releases each adjacency, by whether the KvStore is connected to its node in its area.
+    pub(crate) fn follow_store(&mut self, peer: impl Fn(&AreaName, &NodeName) -> PeerState, now: Instant) {
+        for adjacent in self.adjacent.values_mut() {
+            let (Neighbor { id, area, state, .. }, was_held) = (&adjacent.neighbor, adjacent.is_held());
+            let connected = area.as_ref().is_some_and(|area| peer(area, &id.node) != PeerState::Idle);
+            adjacent.connectivity = adjacent.connectivity.next(connected, *state, now);
+            self.changes.adjacencies |= adjacent.is_held() != was_held;
+            if adjacent.is_held() && !was_held {
+                let interface = self.interfaces.get(&id.ifindex).map(|interface| &interface.link.name);
+                tracing::warn!(neighbor = %id.node, interface, "adjacency held: the KvStore cannot connect");
+                self.changes.urgent = true;
+            }
+        }
+    }
+
+    fn free_label(&self) -> Option<u32> {
+        let labels =
+            self.config.segment_routing.enabled.then_some(self.config.segment_routing.adjacency_labels)?;
+        let taken: BTreeSet<u32> = self.adjacent.values().filter_map(|adjacent| adjacent.label).collect();
+        (labels.first..=labels.last).find(|label| !taken.contains(label))
+    }
+
+    /// Gives adjacencies the labels and measured metrics that the last incarnation advertised for them.
+    pub(crate) fn inherit<'a>(&mut self, previous: impl Iterator<Item = &'a Adjacency>) {
+        let previous: BTreeMap<_, _> =
+            previous.filter_map(|adjacency| Some((id_of(adjacency)?, adjacency))).collect();
+        let routing = self.config.segment_routing;
+        for (id, adjacent) in &mut self.adjacent {
+            let label = previous.get(id).map(|adjacency| adjacency.label);
+            adjacent.label =
+                label.filter(|&label| routing.enabled && routing.adjacency_labels.contains(label));
+            let metric = previous.get(id).filter(|_| self.config.spark.rtt_metrics);
+            adjacent.rtt.metric = metric.map(|adjacency| Metric::saturating(adjacency.metric.into()));
+        }
+        for id in self.adjacent.keys().cloned().collect::<Vec<_>>() {
+            let label = self.adjacent[&id].label.or_else(|| self.free_label());
+            self.adjacent.entry(id).and_modify(|adjacent| adjacent.label = label);
+        }
+        self.changes.adjacencies = true;
+    }
+
+    pub(crate) fn rtt_measured(&mut self, id: &NeighborId, rtt: Duration) {
+        self.changes.adjacencies |=
+            self.adjacent.get_mut(id).is_some_and(|adjacent| adjacent.rtt.sample(rtt));
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let reconnections = self.adjacent.values().filter_map(|adjacent| adjacent.connectivity.deadline());
+        reconnections.chain(self.waiting.first().map(|(at, _)| *at)).min()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        while let Some(&(at, index)) = self.waiting.first()
+            && at <= now
+        {
+            self.waiting.pop_first();
+            self.review(index, now);
+        }
+    }
+
+    fn links_to(&self, node: &NodeName) -> impl Iterator<Item = &Adjacent> {
+        let id = |index| NeighborId { node: node.clone(), ifindex: index, remote_ifindex: index };
+        self.adjacent.range(id(0)..=id(u32::MAX)).map(|(_, adjacent)| adjacent)
+    }
+
+    /// The newest process of `node` that can be a peer.
+    pub(crate) fn peering(&self, node: &NodeName) -> Option<Peering> {
+        let live = || self.links_to(node).filter(|adjacent| adjacent.neighbor.peer.is_some());
+        let peer = live().max_by_key(|adjacent| adjacent.serial)?.neighbor.peer?;
+        let current = || live().filter(|adjacent| adjacent.neighbor.peer == Some(peer));
+        // The link that has stood longest is the one least likely to go.
+        let path = &current().min_by_key(|adjacent| adjacent.serial)?.neighbor;
+        let areas = current().filter_map(|adjacent| adjacent.neighbor.area.clone()).collect();
+        let path = Path {
+            remote: SocketAddrV6::new(path.address, peer.quic_port, 0, path.id.ifindex),
+            local: self.link(path.id.ifindex).and_then(|link| link.link_local),
+        };
+        Some(Peering { incarnation: peer.incarnation, path, areas })
+    }
+
+    /// An operator's metric beats the config's, and that a measured one.
+    fn metric(&self, interface: &str, adjacent: Option<&Adjacent>, intent: &Intent) -> Metric {
+        let measured =
+            adjacent.and_then(|adjacent| adjacent.rtt.metric).filter(|_| self.config.spark.rtt_metrics);
+        intent
+            .link(interface)
+            .metric
+            .or(self.config.link_metric(interface))
+            .or(measured)
+            .unwrap_or(Metric::DEFAULT)
+    }
+
+    /// This node's adjacencies in `area`, in a fixed order.
+    pub(crate) fn adjacencies(&self, area: &AreaName, intent: &Intent) -> Vec<Adjacency> {
+        let in_area = self.adjacent.values().filter(|adjacent| adjacent.neighbor.area.as_ref() == Some(area));
+        let describe = |adjacent: &Adjacent| {
+            let Neighbor { id, address, .. } = &adjacent.neighbor;
+            let interface = &self.interfaces.get(&id.ifindex)?.link.name;
+            let drain = intent.link(interface).drain;
+            Some(Adjacency {
+                neighbor: id.node.to_string(),
+                ifindex: id.ifindex,
+                remote_ifindex: id.remote_ifindex,
+                metric: self.metric(interface, Some(adjacent), intent).get(),
+                penalty: [drain, intent.drain].iter().filter(|&&drain| drain == Drain::Soft).count() as u32
+                    * SOFT_DRAIN_PENALTY,
+                drained: drain == Drain::Hard,
+                held: adjacent.is_held(),
+                interface: interface.clone(),
+                address: address.octets().to_vec().into(),
+                label: adjacent.label.unwrap_or(0),
+            })
+        };
+        in_area.filter_map(describe).collect()
+    }
+}
+
+/// The neighbour that an advertised adjacency describes.
+pub(crate) fn id_of(adjacency: &Adjacency) -> Option<NeighborId> {
+    Some(NeighborId {
+        node: adjacency.neighbor.parse().ok()?,
+        ifindex: adjacency.ifindex,
+        remote_ifindex: adjacency.remote_ifindex,
+    })
+}
+
+/// The link-local address in an advertised adjacency.
+pub(crate) fn address_of(adjacency: &Adjacency) -> Option<Ipv6Addr> {
+    <[u8; 16]>::try_from(&adjacency.address[..]).ok().map(Ipv6Addr::from)
+}

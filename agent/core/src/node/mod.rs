@@ -1,0 +1,451 @@
+//! One node's modules, wired together. It does no I/O and reads no clock: the runtime and the simulator both
+//! give it [`Input`]s, call [`Node::poll`], and carry out the [`Output`]s.
+//!
+//! This file only passes news from one part to the next, and the order in which it does so matters. Each part keeps
+//! its own state.
+
+mod advertiser;
+mod checkpoint;
+mod io;
+mod programmer;
+mod query;
+mod startup;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use advertiser::Advertiser;
+use checkpoint::Checkpointer;
+pub use io::{Input, Output, Start};
+use programmer::Programmer;
+pub use query::{AreaStatus, Label, Status};
+pub use startup::Awaited;
+use startup::{Progress, Startup, Wait};
+use typed_index_collections::TiVec;
+use weft_fib::{FibReport, LinkEvent};
+use weft_proto::{
+    Prefix,
+    wire::{routing::AdjacencyDb, state::Checkpoint},
+};
+use weft_spark::Command;
+
+use crate::{
+    AreaId,
+    config::Config,
+    decision::{Decision, RibPolicy},
+    init::{Event, Timeline},
+    intent::Intent,
+    kvstore::{Change, KvStore, RoutingKey},
+    link_monitor::{LinkMonitor, Unused},
+    prefix_manager::{self, PrefixManager},
+    route::Drain,
+    segment::Segments,
+};
+
+/// Time for a drain to reach every node and its kernel, besides the ordered steps.
+const DRAIN_MARGIN: Duration = Duration::from_millis(100);
+
+/// The routing agent, less its sockets.
+pub struct Node {
+    config: Arc<Config>,
+    intent: Intent,
+    links: LinkMonitor,
+    kv: KvStore,
+    decision: Decision,
+    prefixes: PrefixManager,
+    segments: Option<Segments>,
+    startup: Startup,
+    advertiser: Advertiser,
+    programmer: Programmer,
+    checkpointer: Checkpointer,
+    outputs: Vec<Output>,
+}
+
+impl Node {
+    /// Starts an incarnation.
+    pub fn new(start: Start, now: Instant) -> Self {
+        let Start { config, intent, checkpoint, links, warm, seed, started, uptime } = start;
+        let checkpoint = checkpoint.filter(|saved| saved.node == config.node.as_str()).unwrap_or_default();
+        let areas = config.areas.iter().map(|area| area.name.clone());
+        let routing = config.segment_routing;
+        let mut node = Self {
+            intent: Intent::default(),
+            links: LinkMonitor::new(config.clone()),
+            kv: KvStore::new(config.node.clone(), areas, config.kvstore.settings(), seed, now),
+            decision: Decision::new(&config, now),
+            prefixes: PrefixManager::new(&config),
+            segments: routing
+                .enabled
+                .then(|| Segments::new(config.node.clone(), routing.node_labels, checkpoint.sid, seed)),
+            startup: Startup::new(Timeline::new(started, routing.enabled), warm),
+            advertiser: Advertiser::new(&config, now),
+            programmer: Programmer::default(),
+            checkpointer: Checkpointer::new(started, uptime, now),
+            outputs: Vec::new(),
+            config,
+        };
+        node.set_intent(intent);
+        node.startup.advance(now);
+        // Spark must have the links before it can expect neighbours on them, and both before its window opens.
+        for link in links {
+            node.links.link_changed(link, now);
+        }
+        // After a reboot nothing in the checkpoint holds any more, but for the SID.
+        if warm {
+            node.checkpointer.restore(
+                &checkpoint,
+                &node.config,
+                &mut node.kv,
+                &mut node.links,
+                &mut node.decision,
+                now,
+            );
+        }
+        node.links.tell_spark(Command::Discover);
+        node.startup.advance(now);
+        node
+    }
+
+    /// Takes news. Several may come before one [`Self::poll`].
+    pub fn handle(&mut self, input: Input, now: Instant) {
+        match input {
+            Input::Link(LinkEvent::Changed(link)) => self.links.link_changed(link, now),
+            Input::Link(LinkEvent::Removed(index)) => self.links.link_removed(index, now),
+            Input::Spark(weft_spark::Event::Neighbor(neighbor)) => self.links.neighbor_changed(neighbor),
+            Input::Spark(weft_spark::Event::Rtt(id, rtt)) => self.links.rtt_measured(&id, rtt),
+            Input::Spark(weft_spark::Event::Discovered) => self.startup.discovery_ended(),
+            Input::Peer(name, event) => {
+                // A new connection replaces the one that an earlier change of neighbours would hang up.
+                self.follow_peers(now);
+                self.kv.handle(&name, event, now);
+            }
+            Input::Fib(report) => self.kernel_answered(&report, now),
+        }
+    }
+
+    /// Replaces what the operator has asked for.
+    pub fn set_intent(&mut self, intent: Intent) {
+        for source in self.intent.sources.keys().filter(|source| !intent.sources.contains_key(*source)) {
+            self.prefixes.set_source(source, Arc::default());
+        }
+        for (source, table) in &intent.sources {
+            self.prefixes.set_source(source, table.clone());
+        }
+        self.intent = intent;
+        self.links.readvertise();
+    }
+
+    /// Says which static routes are to be advertised and are in the kernel.
+    pub fn set_static_prefixes(&mut self, prefixes: Vec<Prefix>) {
+        self.prefixes.set_plain(prefix_manager::STATIC, prefixes.into_iter());
+    }
+
+    /// Replaces or ends the RIB policy.
+    pub fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
+        self.decision.set_rib_policy(policy, now);
+        self.checkpointer.save_at_once(now);
+    }
+
+    /// Takes a config that differs in nothing that needs a restart.
+    pub fn reconfigure(&mut self, config: Arc<Config>, now: Instant) {
+        self.links.reconfigure(config.clone(), now);
+        self.kv.reconfigure(config.kvstore.settings(), now);
+        self.decision.reconfigure(&config);
+        self.prefixes.reconfigure(&config);
+        self.config = config;
+    }
+
+    /// The stores, for a user's writes. The next [`Self::poll`] floods them.
+    pub fn stores_mut(&mut self) -> &mut KvStore {
+        &mut self.kv
+    }
+
+    /// Starts to leave the network: traffic moves away, the keys are withdrawn, and [`Output::Left`] follows.
+    pub fn leave(&mut self, now: Instant) {
+        if self.is_leaving() {
+            return;
+        }
+        tracing::info!("leaving the network");
+        let carries_traffic = self.is_initialized() && self.links.has_neighbor();
+        let moved = now + self.decision.ordering_time() + DRAIN_MARGIN;
+        self.advertiser.leave(if carries_traffic { moved } else { now });
+        self.adjacencies_changed(true, now);
+    }
+
+    /// What to leave for the next incarnation. `None` while the last one's checkpoint is still the better.
+    pub fn checkpoint(&self, now: Instant) -> Option<Checkpoint> {
+        self.is_initialized().then(|| {
+            self.checkpointer.make(
+                &self.config.node,
+                &self.kv,
+                self.sid(),
+                self.decision.rib_policy(now),
+                now,
+            )
+        })
+    }
+
+    /// Does all that is due, and returns the work for the shell.
+    pub fn poll(&mut self, now: Instant) -> Vec<Output> {
+        // Timers first, so that a link out of dampening or an expired key is among the news below.
+        self.links.handle_timeout(now);
+        self.kv.handle_timeout(now);
+        // Links before the store: a lost neighbour ends its session, and this node's own failures come first.
+        self.follow_links(now);
+        self.follow_store(now);
+        // Each event of the start is judged by a Decision that has seen everything so far.
+        self.initialize(now);
+        self.advertise(now);
+        // Again, because advertising has just written our own keys, and Decision must see them in this poll.
+        self.follow_store(now);
+        // Floods go out before routes are computed, so that the other nodes compute while this one does.
+        let actions = self.kv.poll_actions(now);
+        let flooded = !actions.is_empty();
+        self.outputs.extend(actions.into_iter().map(|(name, action)| Output::Peer(name, action)));
+        self.outputs.extend(self.kv.take_comparisons().into_iter().map(Output::Compared));
+        if !self.programmer.yields(&self.decision, flooded) && self.timeline().has(Event::RibComputed) {
+            self.compute(now);
+        }
+        // Last, since no packet waits for the disk.
+        if self.checkpointer.take_turn(now)
+            && let Some(checkpoint) = self.checkpoint(now)
+        {
+            self.checkpointer.saved(&checkpoint, now);
+            self.outputs.push(Output::Save(checkpoint));
+        }
+        std::mem::take(&mut self.outputs)
+    }
+
+    /// When [`Self::poll`] is next due, if no input comes first.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let publishing =
+            if self.prefixes.has_work() { Some(now) } else { self.advertiser.publishing_deadline(now) };
+        let deadlines = [
+            self.links.deadline(),
+            self.kv.deadline(now),
+            self.decision.deadline(now),
+            self.segments.as_ref().and_then(Segments::deadline),
+            self.waiting_for(now).and_then(|wait| wait.until),
+            publishing.filter(|_| self.is_advertising()),
+            self.advertiser.leaving_deadline(),
+            self.checkpointer.deadline(now),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Tells Spark, the stores and the transport of the links and neighbours that have changed.
+    fn follow_peers(&mut self, now: Instant) {
+        let commands = self.links.take_commands();
+        if !commands.is_empty() {
+            self.outputs.push(Output::Spark(commands));
+        }
+        for name in self.links.take_changed_peers() {
+            let peering = self.links.peering(&name);
+            for area in &self.config.areas {
+                let shared = peering.as_ref().filter(|peering| peering.areas.contains(&area.name));
+                self.kv.set_neighbor(&area.name, &name, shared.map(|peering| peering.incarnation), now);
+            }
+            self.outputs.push(Output::Path(name, peering.map(|peering| peering.path)));
+        }
+    }
+
+    /// Passes on all that the link monitor has found.
+    fn follow_links(&mut self, now: Instant) {
+        self.follow_peers(now);
+        self.links.follow_store(|area, name| self.kv.peer_state(area, name), now);
+        let changes = self.links.take_changes();
+        if changes.addresses {
+            self.prefixes.set_plain(prefix_manager::INTERFACE, self.links.networks());
+        }
+        if changes.links {
+            self.programmer.links_changed();
+        }
+        if changes.adjacencies {
+            self.adjacencies_changed(changes.urgent, now);
+        }
+    }
+
+    /// Decision hears of this node's adjacencies at once. The store may have to wait for the rate limit.
+    fn adjacencies_changed(&mut self, urgent: bool, now: Instant) {
+        for (area, db) in self.adjacency_dbs(now).iter_enumerated() {
+            self.decision.set_own(area, db);
+        }
+        self.programmer.note_event(now);
+        self.programmer.labels_changed();
+        self.advertiser.adjacencies_changed(urgent);
+    }
+
+    fn adjacency_dbs(&self, now: Instant) -> TiVec<AreaId, AdjacencyDb> {
+        let dbs = self.config.areas().map(|(id, area)| AdjacencyDb {
+            adjacencies: self.startup.as_before(
+                id,
+                self.links.adjacencies(&area.name, &self.intent),
+                &self.links,
+                now,
+            ),
+            drain: if self.is_leaving() { Drain::Hard } else { self.intent.drain }.to_wire(),
+            prefix_shards: self.prefixes.shard_count(id),
+            has_sid: self.segments.is_some(),
+        });
+        dbs.collect()
+    }
+
+    /// Passes on what has changed in the stores.
+    fn follow_store(&mut self, now: Instant) {
+        let changes = self.kv.take_changes();
+        for change in &changes {
+            self.key_changed(change, now);
+        }
+        if !changes.is_empty() {
+            self.outputs.push(Output::Changes(changes));
+        }
+    }
+
+    fn key_changed(&mut self, change: &Change, now: Instant) {
+        let (Some((kind, node)), Some(area)) =
+            (RoutingKey::parse(&change.key), self.decision.area(&change.area))
+        else {
+            return;
+        };
+        let value = Some(&change.record.value).filter(|_| !change.expired);
+        let mut valid = self.decision.key_changed(area, &change.key, value);
+        if let (RoutingKey::Sid, Some(segments), Ok(node)) = (kind, &mut self.segments, node.parse()) {
+            valid &= segments.key_changed(area, node, value);
+        }
+        self.programmer.note_event(now);
+        if node == self.config.node.as_str() && self.is_initialized() {
+            self.checkpointer.save_soon(now);
+        }
+        if !valid && let Some(store) = self.kv.area(change.area.as_str()) {
+            store.count_undecodable(&change.key);
+        }
+    }
+
+    fn waiting_for(&self, now: Instant) -> Option<Wait> {
+        let fib_answered = self.programmer.has_been_answered();
+        self.startup.waiting_for(
+            &Progress { config: &self.config, kv: &self.kv, decision: &self.decision, fib_answered },
+            now,
+        )
+    }
+
+    /// Takes every step of the start whose signal has come.
+    fn initialize(&mut self, now: Instant) {
+        while let Some(event) = self.timeline().pending()
+            && !self.is_leaving()
+            && self.waiting_for(now).is_none()
+        {
+            self.take_step(event, now);
+            self.startup.advance(now);
+            // The next step must see what this one has changed.
+            self.follow_links(now);
+            self.follow_store(now);
+        }
+    }
+
+    fn take_step(&mut self, event: Event, now: Instant) {
+        match event {
+            Event::AgentConfigured | Event::LinkDiscovered | Event::FibSynced => {}
+            Event::NeighborDiscovered => {
+                self.startup.await_peers(&self.kv);
+                for interface in self.interfaces(now) {
+                    if let Some(why) = interface.unused.filter(|why| *why != Unused::NotMatched) {
+                        tracing::warn!(interface = interface.link.name, "link not in use: {why}");
+                    }
+                }
+            }
+            Event::KvStoreSynced => {
+                self.startup.take_over(&self.config, &self.kv, &self.decision, &mut self.links)
+            }
+            Event::SrSidAllocated => self.allocate_sid(now),
+            Event::RibComputed => {
+                // Again, because claims may have come while the routes waited, and the labels go out with them.
+                self.allocate_sid(now);
+                self.compute(now);
+            }
+            Event::PrefixDbSynced => {
+                self.advertiser.take_over_prefixes(
+                    &mut self.prefixes,
+                    self.startup.is_warm(),
+                    &mut self.kv,
+                    now,
+                );
+                self.publish_sid(now);
+            }
+            Event::AdjacencyDbSynced => self.publish_adjacencies(now),
+            Event::Initialized => {
+                self.outputs.push(Output::Spark(vec![Command::Initialized]));
+                for area in self.kv.areas_mut() {
+                    area.withdraw_leftovers(now);
+                }
+                // A warm node has kept to its old links and metrics until now.
+                self.links.readvertise();
+                self.checkpointer.save_at_once(now);
+            }
+        }
+    }
+
+    fn is_advertising(&self) -> bool {
+        self.is_initialized() && !self.advertiser.has_withdrawn()
+    }
+
+    fn advertise(&mut self, now: Instant) {
+        if self.timeline().has(Event::SrSidAllocated) {
+            self.allocate_sid(now);
+        }
+        if self.is_advertising() {
+            // The adjacencies go last, since their key counts the others.
+            self.advertiser.publish_prefixes(&mut self.prefixes, &mut self.kv, now);
+            self.publish_sid(now);
+            if self.advertiser.may_publish_adjacencies(now) {
+                self.publish_adjacencies(now);
+            }
+        }
+        if self.advertiser.continue_leaving(&mut self.kv, now) {
+            self.outputs.extend([Output::Spark(vec![Command::Leave]), Output::Left]);
+        }
+    }
+
+    fn publish_adjacencies(&mut self, now: Instant) {
+        self.advertiser.publish_adjacencies(&self.adjacency_dbs(now), &mut self.kv, now);
+    }
+
+    fn publish_sid(&mut self, now: Instant) {
+        if let Some(segments) = &self.segments {
+            self.advertiser.publish_sid(segments, &mut self.kv, now);
+        }
+    }
+
+    fn allocate_sid(&mut self, now: Instant) {
+        let connected = self.is_initialized() && self.links.has_neighbor();
+        if self.segments.as_mut().is_some_and(|segments| segments.allocate(connected, now)) {
+            self.advertiser.sid_changed();
+            self.programmer.labels_changed();
+        }
+    }
+
+    fn compute(&mut self, now: Instant) {
+        self.programmer.compute(
+            &mut self.decision,
+            self.segments.as_mut(),
+            &self.links,
+            &mut self.outputs,
+            now,
+        );
+    }
+
+    /// Only now may other areas hear of the routes.
+    fn kernel_answered(&mut self, report: &FibReport, now: Instant) {
+        self.decision.acknowledged(report.sequence);
+        // The refusals first, so that no refused route is passed on even for a moment.
+        self.prefixes.kernel_answered(report);
+        for update in self.programmer.answered(report.sequence) {
+            self.prefixes.programmed(update.exports);
+            self.outputs.extend(update.since.map(|since| Output::Converged(now - since)));
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! What a node can be asked. Every answer is a copy or a read-only view, and quick to take.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use weft_fib::{LabelRoute, NextHop};
+use weft_proto::{AreaName, NodeName};
+use weft_spark::NeighborId;
+
+use super::{Awaited, Node};
+use crate::{
+    config::Config,
+    decision::{AreaSnapshot, Decision, Hop, Snapshot},
+    init::{Event, Timeline},
+    intent::Intent,
+    kvstore::KvStore,
+    link_monitor::{AdjacencyView, InterfaceView},
+    route::PrefixTable,
+    segment::Segments,
+};
+
+/// A node at a glance.
+#[derive(Clone, Debug)]
+pub struct Status {
+    /// The time since the process began.
+    pub uptime: Duration,
+    /// Whether the kernel still had its routes then.
+    pub warm: bool,
+    /// The initialization event that is to come next, and what it waits for.
+    pub pending: Option<(Event, Option<Awaited>)>,
+    /// Its areas, in the order of the config.
+    pub areas: Vec<AreaStatus>,
+    /// Whether it needs a SID and none is free.
+    pub sids_exhausted: bool,
+}
+
+/// One area at a glance.
+#[derive(Clone, Debug)]
+pub struct AreaStatus {
+    /// The area.
+    pub name: AreaName,
+    /// The nodes that can be reached, this one included.
+    pub nodes: usize,
+    /// This node's adjacencies.
+    pub adjacencies: usize,
+    /// The keys in the store.
+    pub keys: usize,
+    /// The prefixes that this node advertises.
+    pub advertised_prefixes: usize,
+}
+
+/// One MPLS route.
+#[derive(Clone, Debug)]
+pub struct Label {
+    /// The incoming label.
+    pub label: u32,
+    /// The node whose SID it is. `None` for an adjacency's label.
+    pub node: Option<NodeName>,
+    /// Each next hop with the outgoing label, or `None` to pop. There are none if the packet is for this node.
+    pub hops: Vec<(Hop, Option<u32>)>,
+}
+
+impl Node {
+    /// The config in force.
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    /// What the operator has asked for at run time.
+    pub fn intent(&self) -> &Intent {
+        &self.intent
+    }
+
+    /// The stores, which answer for keys and peers.
+    pub fn stores(&self) -> &KvStore {
+        &self.kv
+    }
+
+    /// Decision, which answers for routes and the topology.
+    pub fn decision(&self) -> &Decision {
+        &self.decision
+    }
+
+    /// How far initialization has come.
+    pub fn timeline(&self) -> &Timeline {
+        self.startup.timeline()
+    }
+
+    /// Whether neighbours may route through this node.
+    pub fn is_initialized(&self) -> bool {
+        self.timeline().has(Event::Initialized)
+    }
+
+    /// Whether it has been told to leave the network.
+    pub fn is_leaving(&self) -> bool {
+        self.advertiser.is_leaving()
+    }
+
+    /// Whether the routes follow from all that is in the stores.
+    pub fn is_settled(&self) -> bool {
+        self.is_initialized() && !self.decision.needs_spf()
+    }
+
+    /// The node's SID.
+    pub fn sid(&self) -> Option<u32> {
+        self.segments.as_ref()?.sid()
+    }
+
+    /// The node at a glance.
+    pub fn status(&self, now: Instant) -> Status {
+        let areas = self.config.areas().map(|(id, area)| AreaStatus {
+            name: area.name.clone(),
+            nodes: self.decision.reachable_nodes(id),
+            adjacencies: self.links.neighbors().filter(|it| it.area.as_ref() == Some(&area.name)).count(),
+            keys: self.kv.get(&area.name).map_or(0, |area| area.store().usage().keys),
+            advertised_prefixes: self.prefixes.advertised_count(id),
+        });
+        let has_tried = self.segments.is_some() && self.timeline().has(Event::SrSidAllocated);
+        Status {
+            uptime: now - self.timeline().started(),
+            warm: self.startup.is_warm(),
+            pending: self
+                .timeline()
+                .pending()
+                .map(|event| (event, self.waiting_for(now).map(|wait| wait.awaited))),
+            areas: areas.collect(),
+            sids_exhausted: has_tried && self.sid().is_none(),
+        }
+    }
+
+    /// The host's interfaces, by index.
+    pub fn interfaces(&self, now: Instant) -> impl Iterator<Item = InterfaceView<'_>> {
+        self.links.interfaces(&self.intent, now)
+    }
+
+    /// The name of the interface `ifindex`.
+    pub fn interface_name(&self, ifindex: u32) -> Option<&str> {
+        self.links.link(ifindex).map(|link| link.name.as_str())
+    }
+
+    /// What this node makes of the neighbour `id`, which Spark hears on `interface`.
+    pub fn adjacency(&self, id: &NeighborId, interface: &str) -> AdjacencyView {
+        self.links.adjacency(id, interface, &self.intent)
+    }
+
+    /// Why `redistribute` yields no network, if that is so.
+    pub fn why_no_networks(&self) -> Option<String> {
+        self.links.why_no_networks()
+    }
+
+    /// The prefixes that this node originates, by source.
+    pub fn sources(&self) -> BTreeMap<String, Arc<PrefixTable>> {
+        self.prefixes.sources().clone()
+    }
+
+    /// The MPLS routes, by label.
+    pub fn labels(&self) -> Vec<Label> {
+        let labels = self.segments.iter().flat_map(Segments::routes).map(|(label, node, route)| {
+            let hops = match route {
+                LabelRoute::Forward(hops) => &hops[..],
+                LabelRoute::Local => &[],
+            };
+            let hops = hops.iter().map(|hop| {
+                (
+                    self.decision.hop(NextHop { ifindex: hop.ifindex, gateway: hop.gateway, weight: 1 }),
+                    hop.swap,
+                )
+            });
+            Label { label, node: node.cloned(), hops: hops.collect() }
+        });
+        labels.collect()
+    }
+
+    /// All that routes are computed from, for questions that are too slow for the routing thread.
+    pub fn snapshot(&self, now: Instant) -> Snapshot {
+        let areas = self.config.areas().zip(self.adjacency_dbs(now)).map(|((_, area), own)| {
+            let records = self.kv.get(&area.name).into_iter().flat_map(|store| store.topology_and_prefixes());
+            let keys = records.map(|(key, record)| (key.clone(), record.value.clone())).collect();
+            AreaSnapshot { name: area.name.clone(), own, keys }
+        });
+        Snapshot::new(self.config.clone(), areas.collect(), self.decision.rib_policy(now), now)
+    }
+}

@@ -1,0 +1,203 @@
+//! What a node waits for before each of its initialization events. Each follows from a signal. The time limits here
+//! only keep a silent peer from stopping the start.
+
+use std::{
+    fmt,
+    time::{Duration, Instant},
+};
+
+use prost::Message;
+use typed_index_collections::TiVec;
+use weft_proto::{
+    AreaName, NodeName,
+    wire::routing::{Adjacency, AdjacencyDb},
+};
+use weft_spark::{Command, State};
+
+use crate::{
+    AreaId,
+    config::Config,
+    decision::Decision,
+    init::{Event, Timeline},
+    kvstore::{KvStore, RoutingKey},
+    link_monitor::{LinkMonitor, id_of},
+};
+
+/// A first sync that stands still for this long is no longer waited for.
+const SYNC_PATIENCE: Duration = Duration::from_secs(3);
+/// Nor is one that is still going after this long.
+const SYNC_LIMIT: Duration = Duration::from_secs(40);
+
+/// What the pending event waits for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Awaited {
+    /// The end of Spark's discovery window.
+    Neighbors,
+    /// The first sync with this peer.
+    Sync(AreaName, NodeName),
+    /// This neighbour's half of the link.
+    ReverseLink(NodeName),
+    /// This node's keys.
+    Keys(NodeName),
+    /// The FIB's answer to the first update.
+    Kernel,
+}
+
+impl fmt::Display for Awaited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Neighbors => f.write_str("neighbours to answer"),
+            Self::Sync(area, name) => write!(f, "the first sync with {name} in area {area}"),
+            Self::ReverseLink(name) => write!(f, "{name} to advertise its link to this node"),
+            Self::Keys(name) => write!(f, "the keys of {name}, before it changes the routes that it found"),
+            Self::Kernel => f.write_str("the kernel to take the routes"),
+        }
+    }
+}
+
+/// Why the pending event has not happened.
+pub(super) struct Wait {
+    pub(super) awaited: Awaited,
+    /// When the node will go on regardless.
+    pub(super) until: Option<Instant>,
+}
+
+/// The modules whose progress a start follows.
+pub(super) struct Progress<'a> {
+    pub(super) config: &'a Config,
+    pub(super) kv: &'a KvStore,
+    pub(super) decision: &'a Decision,
+    pub(super) fib_answered: bool,
+}
+
+pub(super) struct Startup {
+    timeline: Timeline,
+    warm: bool,
+    /// Spark has closed its window.
+    discovered: bool,
+    /// The peers that there were by then.
+    peers: Vec<(AreaName, NodeName)>,
+    /// What the last incarnation advertised in each area, for as long as a warm node keeps to it.
+    previous: TiVec<AreaId, Vec<Adjacency>>,
+}
+
+impl Startup {
+    pub(super) fn new(timeline: Timeline, warm: bool) -> Self {
+        Self { timeline, warm, discovered: false, peers: Vec::new(), previous: TiVec::new() }
+    }
+
+    pub(super) fn timeline(&self) -> &Timeline {
+        &self.timeline
+    }
+
+    /// Whether the kernel still had the routes of the last incarnation.
+    pub(super) fn is_warm(&self) -> bool {
+        self.warm
+    }
+
+    pub(super) fn discovery_ended(&mut self) {
+        self.discovered = true;
+    }
+
+    /// Records the pending event.
+    pub(super) fn advance(&mut self, now: Instant) {
+        self.timeline.advance(now);
+        if self.timeline.has(Event::Initialized) {
+            (self.peers, self.previous) = Default::default();
+        }
+    }
+
+    pub(super) fn waiting_for(&self, progress: &Progress, now: Instant) -> Option<Wait> {
+        let Progress { config, kv, decision, fib_answered } = progress;
+        let open = |awaited| Some(Wait { awaited, until: None });
+        let bounded = |awaited, until: Instant| (now < until).then_some(Wait { awaited, until: Some(until) });
+        let since = self.timeline.latest();
+        match self.timeline.pending()? {
+            Event::NeighborDiscovered if !self.discovered => open(Awaited::Neighbors),
+            Event::KvStoreSynced => self.peers.iter().find_map(|(area, name)| {
+                let until = (kv.first_sync_progress(area, name)? + SYNC_PATIENCE).min(since + SYNC_LIMIT);
+                bounded(Awaited::Sync(area.clone(), name.clone()), until)
+            }),
+            Event::RibComputed => config.areas().find_map(|(area, _)| {
+                let unconfirmed = decision.unconfirmed_neighbor(area);
+                let unconfirmed = unconfirmed
+                    .and_then(|name| bounded(Awaited::ReverseLink(name.clone()), since + config.spark.hold));
+                // When every agent restarts at once all stores are empty, and routes computed from what has
+                // arrived so far would replace good ones.
+                unconfirmed.or_else(|| {
+                    let name = self.warm.then(|| decision.incomplete_node(area))??;
+                    bounded(
+                        Awaited::Keys(name.clone()),
+                        self.timeline.started() + config.spark.graceful_restart,
+                    )
+                })
+            }),
+            Event::FibSynced if !fib_answered => open(Awaited::Kernel),
+            _ => None,
+        }
+    }
+
+    /// The first sync is to be awaited with the peers that there are now, and with no later one.
+    pub(super) fn await_peers(&mut self, kv: &KvStore) {
+        self.peers = kv.areas().flat_map(|area| kv.peers(area)).map(|peer| (peer.area, peer.node)).collect();
+    }
+
+    /// Takes over from the last incarnation. The synced store has the last word on what that advertised.
+    pub(super) fn take_over(
+        &mut self,
+        config: &Config,
+        kv: &KvStore,
+        decision: &Decision,
+        links: &mut LinkMonitor,
+    ) {
+        let previous = stored_adjacencies(config, kv);
+        links.inherit(previous.iter().flatten());
+        let silent =
+            links.neighbors().filter(|neighbor| neighbor.state == State::Restart && neighbor.peer.is_none());
+        // The checkpoint may be older than the network's knowledge that a silent neighbour is gone.
+        let gone = silent.filter(|neighbor| {
+            neighbor.area.as_ref().and_then(|area| decision.area(area)).is_some_and(|area| {
+                let was_adjacent =
+                    previous[area].iter().any(|old| !old.held && id_of(old).as_ref() == Some(&neighbor.id));
+                !was_adjacent || decision.is_given_up(area, &neighbor.id.node)
+            })
+        });
+        for id in gone.map(|neighbor| neighbor.id.clone()).collect::<Vec<_>>() {
+            links.tell_spark(Command::StopHelping(id));
+        }
+        if self.warm {
+            self.previous = previous;
+        }
+    }
+
+    /// Until it has initialized, a warm node keeps to its old links and metrics, whatever its config now says.
+    /// Once one of those links is lost the restart is not graceful anyway, and `present` stands.
+    pub(super) fn as_before(
+        &self,
+        area: AreaId,
+        present: Vec<Adjacency>,
+        links: &LinkMonitor,
+        now: Instant,
+    ) -> Vec<Adjacency> {
+        let Some(previous) = self.previous.get(area) else { return present };
+        let mut kept = Vec::new();
+        for old in previous {
+            match present.iter().find(|new| id_of(new) == id_of(old)) {
+                Some(new) => kept.push(Adjacency { metric: old.metric, ..new.clone() }),
+                None if old.held => {}
+                None if links.is_only_unmatched(old.ifindex, now) => kept.push(old.clone()),
+                None => return present,
+            }
+        }
+        if kept.is_empty() { present } else { kept }
+    }
+}
+
+/// What the store has under this node's `adj:` key, for each area.
+pub(super) fn stored_adjacencies(config: &Config, kv: &KvStore) -> TiVec<AreaId, Vec<Adjacency>> {
+    let stored = config.areas().map(|(_, area)| {
+        let record = kv.get(&area.name)?.own_record(RoutingKey::Adjacencies)?;
+        Some(AdjacencyDb::decode(record.value.clone()).ok()?.adjacencies)
+    });
+    stored.map(Option::unwrap_or_default).collect()
+}

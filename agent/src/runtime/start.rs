@@ -1,0 +1,93 @@
+//! Gives a node its sockets, its threads and what the last incarnation left.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Instant,
+};
+
+use anyhow::{Context, Result};
+use weft_core::{
+    config::Config,
+    node::{Node, Start},
+    statics,
+};
+use weft_fib::{ApplyMode, FibService, LinkWatcher};
+use weft_spark::{Service, Spark};
+
+use super::{Engine, Handle, engine, host, inbox::Inbox, settings};
+use crate::{
+    state_dir::StateDir,
+    transport::{Neighbors, Transport},
+    trust::{Credentials, key_file},
+};
+
+/// An agent that has its keys, its privileges and its state directory, and has not touched the network.
+pub(crate) struct Prepared {
+    path: PathBuf,
+    config: Arc<Config>,
+    credentials: Credentials,
+    state: Arc<StateDir>,
+}
+
+impl Prepared {
+    /// `path` is where `config` came from.
+    pub(crate) fn new(path: &Path, config: Arc<Config>) -> Result<Self> {
+        let credentials = Credentials::load(&config)?;
+        host::require_net_admin()?;
+        let state = Arc::new(StateDir::open(&config.state_dir)?);
+        Ok(Self { path: std::path::absolute(path)?, config, credentials, state })
+    }
+
+    /// Everything that can be refused is checked before the kernel is written to. It needs a tokio runtime.
+    pub(crate) async fn start(self, started: Instant) -> Result<(Engine, Handle)> {
+        let Self { path, config, credentials, state } = self;
+        let spark_port = config.spark.port.get();
+        Service::check_port(spark_port).with_context(|| {
+            format!("cannot listen on UDP port {spark_port}; is another agent running? If not, set `port` under [spark]")
+        })?;
+        let neighbors = Neighbors::default();
+        let transport = Transport::bind(
+            config.node.clone(),
+            config.kvstore.port.get(),
+            &credentials.tls,
+            neighbors.clone(),
+        )?;
+        let (intent, notice) = state.load_intent()?;
+        for warning in notice.clone().into_iter().chain(config.warning()).chain(host::forwarding_faults()) {
+            tracing::warn!("{warning}");
+        }
+
+        let inbox = Inbox::default();
+        let (fib, adopted) = FibService::start(config.fib(), inbox.for_fib())?;
+        let all_statics = statics::merge(config.statics(), &intent.statics);
+        let advertised = fib.call(|fib, now| {
+            fib.set_statics(all_statics, ApplyMode::BestEffort, now)
+                .map(|_| settings::advertised_statics(fib, now))
+        });
+        let (watcher, links) = LinkWatcher::start().await?;
+        let advertised = advertised.await??;
+        let warm = adopted > 0;
+        tracing::info!(node = %config.node, version = env!("CARGO_PKG_VERSION"), adopted_routes = adopted, "starting");
+
+        let spark = Spark::new(config.spark(credentials.spark, warm), key_file::random()?, Instant::now());
+        let spark =
+            Service::start(spark, spark_port, inbox.for_spark(neighbors)).context("cannot start Spark")?;
+        let start = Start {
+            config: config.clone(),
+            intent: intent.clone(),
+            checkpoint: state.load_checkpoint(),
+            links,
+            warm,
+            seed: fastrand::u64(..),
+            started,
+            uptime: host::uptime().saturating_sub(started.elapsed()),
+        };
+        let node = Node::new(start, Instant::now());
+        let settings = settings::Settings { path, config, intent, state };
+        let parts = engine::Parts { transport, spark, fib, watcher, inbox };
+        let (mut engine, handle) = Engine::new(node, parts, settings, notice);
+        engine.set_statics(advertised);
+        Ok((engine, handle))
+    }
+}
