@@ -100,26 +100,24 @@ impl Prefix {
         out.extend_from_slice(&self.octets[..usize::from(self.length.div_ceil(8))]);
     }
 
-    /// The prefixes in `packed`. The iterator ends after the first error.
+    /// The prefixes in `packed`. The first byte of each says how long it is, so an invalid one hides no other.
     pub fn unpack(mut packed: &[u8]) -> impl Iterator<Item = Result<Self, PrefixError>> {
         std::iter::from_fn(move || {
             let (&first, rest) = packed.split_first()?;
-            let unpacked = Self::unpack_one(first, rest);
-            packed = unpacked.map_or(&[], |(_, rest)| rest);
-            Some(unpacked.map(|(prefix, _)| prefix).ok_or(PrefixError::Packed))
+            let (v6, length) = if first < PACKED_V4 { (true, first) } else { (false, first - PACKED_V4) };
+            let (significant, rest) = rest.split_at_checked(length.div_ceil(8).into()).unzip();
+            packed = rest.unwrap_or_default();
+            Some(significant.and_then(|bytes| Self::unpack_one(v6, length, bytes)).ok_or(PrefixError::Packed))
         })
     }
 
-    fn unpack_one(first: u8, rest: &[u8]) -> Option<(Self, &[u8])> {
-        let (v6, length) = match first {
-            0..=128 => (true, first),
-            PACKED_V4..=224 => (false, first - PACKED_V4),
-            _ => return None,
-        };
-        let (significant, rest) = rest.split_at_checked(length.div_ceil(8).into())?;
+    fn unpack_one(v6: bool, length: u8, significant: &[u8]) -> Option<Self> {
+        if length > if v6 { 128 } else { 32 } {
+            return None;
+        }
         let mut prefix = Self { v6, octets: [0; 16], length };
         prefix.octets[..significant.len()].copy_from_slice(significant);
-        (prefix.bits() & !mask(length) == 0).then_some((prefix, rest))
+        (prefix.bits() & !mask(length) == 0).then_some(prefix)
     }
 
     fn bits(self) -> u128 {
@@ -198,7 +196,9 @@ mod tests {
         let v4 = (0..=32).map(|length| Prefix::containing(Ipv4Addr::BROADCAST.into(), length));
         let all: Vec<_> = v6.chain(v4).map(Option::unwrap).collect();
         let mut packed = Vec::new();
-        all.iter().for_each(|prefix| prefix.pack(&mut packed));
+        for prefix in &all {
+            prefix.pack(&mut packed);
+        }
         assert_eq!(Prefix::unpack(&packed).collect::<Result<Vec<_>, _>>(), Ok(all));
     }
 
@@ -206,6 +206,15 @@ mod tests {
     fn malformed_packing_is_an_error() {
         for bad in [&[129][..], &[225], &[16, 1], &[4, 0x0f]] {
             assert_eq!(Prefix::unpack(bad).collect::<Vec<_>>(), [Err(PrefixError::Packed)]);
+        }
+    }
+
+    #[test]
+    fn an_invalid_prefix_hides_none_of_those_after_it() {
+        for bad in [&[4, 0x0f][..], &[PACKED_V4 + 33, 1, 2, 3, 4, 0], &[[129].as_slice(), &[0; 17]].concat()]
+        {
+            let unpacked: Vec<_> = Prefix::unpack(&[bad, &[PACKED_V4 + 8, 10]].concat()).collect();
+            assert_eq!(unpacked, [Err(PrefixError::Packed), Ok(prefix("10.0.0.0/8"))]);
         }
     }
 

@@ -5,6 +5,7 @@
 
 pub mod config;
 pub mod decision;
+pub mod features;
 #[cfg(test)]
 mod fixtures;
 mod id;

@@ -247,23 +247,42 @@ impl PrefixTable {
         }
     }
 
-    /// `None` if any part of `db` is invalid.
-    pub(crate) fn from_wire(db: wire::PrefixDb) -> Option<Self> {
-        let mut table = Self::default();
+    /// What can be read of `db`, and whether that is all of it. An unreadable prefix costs only itself, and
+    /// unreadable attributes cost the prefixes that have them.
+    fn read_db(db: wire::PrefixDb) -> (Self, bool) {
+        let (mut table, mut whole) = (Self::default(), true);
         for set in db.sets {
+            let Some(attributes) = set.attributes.map_or(Some(Attributes::default()), Attributes::from_wire)
+            else {
+                whole = false;
+                continue;
+            };
             for prefix in Prefix::unpack(&set.prefixes) {
-                table.entries.push((prefix.and_then(Prefix::routable).ok()?, table.attributes.len() as u32));
+                match prefix.and_then(Prefix::routable) {
+                    Ok(prefix) => table.entries.push((prefix, table.attributes.len() as u32)),
+                    Err(_) => whole = false,
+                }
             }
-            table
-                .attributes
-                .push(set.attributes.map_or(Some(Attributes::default()), Attributes::from_wire)?.into());
+            table.attributes.push(attributes.into());
         }
-        Some(table.sorted())
+        (table.sorted(), whole)
     }
 
-    /// Decodes the value of a `prefix:` key.
+    /// `None` if any part of `db` is invalid.
+    pub(crate) fn from_wire(db: wire::PrefixDb) -> Option<Self> {
+        let (table, whole) = Self::read_db(db);
+        whole.then_some(table)
+    }
+
+    /// What can be read of the value of a `prefix:` key, and whether that is all of it.
+    pub(crate) fn read(value: &bytes::Bytes) -> (Self, bool) {
+        prost::Message::decode(value.clone()).map_or((Self::default(), false), Self::read_db)
+    }
+
+    /// What can be read of the value of a `prefix:` key. `None` if it is unreadable throughout.
     pub fn decode(value: &bytes::Bytes) -> Option<Self> {
-        Self::from_wire(prost::Message::decode(value.clone()).ok()?)
+        let (table, whole) = Self::read(value);
+        (whole || !table.is_empty()).then_some(table)
     }
 
     /// Equal tables give equal messages.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use typed_index_collections::TiVec;
 use weft_proto::{Map, Metric, NodeName, wire::routing::AdjacencyDb};
 
-use crate::{NodeId, route::Drain};
+use crate::{NodeId, features::Features, route::Drain};
 
 /// A link as one of its ends advertises it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +45,7 @@ pub(super) struct Advertised {
     drain: Drain,
     pub(super) prefix_shards: u32,
     pub(super) has_sid: bool,
+    features: Features,
 }
 
 pub(super) struct Node {
@@ -56,6 +57,10 @@ pub(super) struct Node {
 }
 
 impl Node {
+    pub(super) fn features(&self) -> Features {
+        self.advertised.as_ref().map(|advertised| advertised.features).unwrap_or_default()
+    }
+
     pub(super) fn half_links(&self) -> &[HalfLink] {
         half_links(&self.advertised)
     }
@@ -179,6 +184,7 @@ impl Graph {
             drain: Drain::from_wire(db.drain),
             prefix_shards: db.prefix_shards,
             has_sid: db.has_sid,
+            features: Features::from_wire(db.features),
         })
     }
 

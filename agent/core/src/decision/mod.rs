@@ -136,8 +136,8 @@ impl Decision {
         self.areas[area].set_own(db);
     }
 
-    /// Takes a new value of a routing key, or its expiry. A value that does not decode counts as none, and
-    /// makes this return false.
+    /// Takes a new value of a routing key, or its expiry. What does not decode counts as absent, and makes this
+    /// return false.
     pub fn key_changed(&mut self, id: AreaId, key: &str, value: Option<&Bytes>) -> bool {
         let Some((kind, Ok(node))) =
             RoutingKey::parse(key).map(|(kind, node)| (kind, node.parse::<NodeName>()))
@@ -168,11 +168,9 @@ impl Decision {
             Some(value) => area.shards.insert(key, value.clone()),
             None => area.shards.remove(&key),
         };
-        let new = value.and_then(PrefixTable::decode);
-        let valid = new.is_some() == value.is_some();
-        let admit =
-            |table: Option<PrefixTable>| area.admit(&node, table.unwrap_or_default(), area.import.as_ref());
-        let (was, is) = (admit(old.as_ref().and_then(PrefixTable::decode)), admit(new));
+        let (new, valid) = value.map_or((PrefixTable::default(), true), PrefixTable::read);
+        let old = old.as_ref().and_then(PrefixTable::decode).unwrap_or_default();
+        let [was, is] = [old, new].map(|table| area.admit(&node, table, area.import.as_ref()));
         self.replace(id, &node, &was, &is);
         valid
     }

@@ -36,6 +36,9 @@ pub struct TopologyNode {
     pub drain: Drain,
     /// From this node. Null if it cannot be reached.
     pub cost: Option<u64>,
+    /// What it understands beyond the first release.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// A link of an area.
@@ -124,7 +127,12 @@ fn nodes(graph: &Graph, spf: &Spf) -> Vec<TopologyNode> {
     // A node that has left has a key with no links until that expires.
     let present = graph.nodes().filter(|(id, node)| *id == NodeId::SELF || !node.half_links().is_empty());
     present
-        .map(|(id, node)| TopologyNode { name: node.name.to_string(), drain: node.drain, cost: spf.cost(id) })
+        .map(|(id, node)| TopologyNode {
+            name: node.name.to_string(),
+            drain: node.drain,
+            cost: spf.cost(id),
+            features: node.features().known().map(|feature| feature.name().into()).collect(),
+        })
         .collect()
 }
 

@@ -37,6 +37,7 @@ use crate::{
     AreaId,
     config::Config,
     decision::{Decision, RibPolicy},
+    features::Features,
     init::{Event, Timeline},
     intent::Intent,
     kvstore::{Change, KvStore, RoutingKey},
@@ -290,6 +291,7 @@ impl Node {
             drain: if self.is_leaving() { Drain::Hard } else { self.intent.drain }.to_wire(),
             prefix_shards: self.prefixes.shard_count(id),
             has_sid: self.segments.is_some(),
+            features: Features::ours().to_wire(),
         });
         dbs.collect()
     }

@@ -239,3 +239,11 @@ fn a_snapshot_has_what_the_routes_were_computed_from() {
     assert_eq!(route(&bench.node.snapshot(bench.now).decide()), route(bench.node.decision()));
     assert_eq!(route(bench.node.decision()).advertisers, [name(1)]);
 }
+
+#[test]
+fn a_node_says_what_it_understands_and_one_that_says_nothing_understands_nothing() {
+    let bench = Bench::running();
+    assert_eq!(Features::from_wire(bench.published().unwrap().features), Features::ours());
+    let nodes = &bench.node.decision().topology(None)[0].nodes;
+    assert!(nodes[0].features.contains(&"partial-shards".into()) && nodes[1].features.is_empty());
+}

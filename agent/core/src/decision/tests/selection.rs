@@ -109,3 +109,18 @@ fn a_group_key_gets_a_new_meaning_only_after_the_fib_has_let_it_go() {
     fabric.decision.acknowledged(fabric.sequence);
     assert_eq!(key(fabric.advertise(0, 3, &["10.2.0.0/24"], "")), first);
 }
+
+#[test]
+fn an_unreadable_prefix_costs_only_itself_and_is_reported() {
+    let mut fabric = Fabric::new("", &[FORK]);
+    let mut db = table(&[P, "224.0.0.0/8"], "").to_wire();
+    db.sets.extend(table(&["10.2.0.0/24"], "").to_wire().sets);
+    db.sets[1].attributes.as_mut().unwrap().tags.push("no spaces".into());
+    db.sets.extend(table(&["10.3.0.0/24"], "distance = 1").to_wire().sets);
+    assert!(!fabric.set(0, "prefix:r1:0".into(), db.encode_to_vec()));
+    fabric.compute();
+    let routed = [P, "224.0.0.0/8", "10.2.0.0/24", "10.3.0.0/24"].map(|text| fabric.via(text) == [1]);
+    assert_eq!(routed, [true, false, false, true]);
+    fabric.advertise(0, 1, &[], "");
+    assert!(fabric.decision.routes(None).is_empty());
+}
