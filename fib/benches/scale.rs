@@ -3,7 +3,7 @@
 //! `cargo bench -p weft-fib --features sim` runs it, in a user and network namespace of its own.
 
 use std::{
-    env, fs, io,
+    env, fs, io, iter,
     net::{IpAddr, Ipv6Addr},
     os::unix::process::CommandExt,
     process::Command,
@@ -13,7 +13,10 @@ use std::{
 use criterion::{BatchSize, BenchmarkId, Criterion, SamplingMode, Throughput};
 use weft_fib::{
     Fib, FibConfig, GroupKey, Kernel, ModelKernel, Netlink, NextHop, ResyncOptions, RibUpdate, Target,
-    kernel::{Address, Event, Interface, Label, Nexthop, Refusal, Request, Route, Via},
+    kernel::{
+        Address, Coverage, Event, Interface, Label, Nexthop, Refusal, Request, Route, RouteQuery, Scan,
+        Scanned, Via,
+    },
 };
 use weft_proto::{Link, Prefix};
 
@@ -55,12 +58,21 @@ impl FreeKernel {
 }
 
 impl Kernel for FreeKernel {
-    fn routes(&mut self, _: bool, visit: &mut dyn FnMut(&Route)) -> io::Result<()> {
-        let FibConfig { table, metric, protocol, .. } = FibConfig::default();
-        for (n, id) in (0..).zip(&self.groups).filter_map(|(n, id)| Some((n, (*id)?))) {
-            visit(&Route { prefix: prefix(n), table, metric, protocol, source: None, via: Via::Object(id) });
-        }
-        Ok(())
+    fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>> {
+        let RouteQuery { table, metrics: [metric, _], protocol, .. } = query;
+        let route = move |(n, id): (u32, Option<u32>)| {
+            Some(Route { prefix: prefix(n), table, metric, protocol, source: None, via: Via::Object(id?) })
+        };
+        let mut routes = (0..).zip(self.groups.clone()).filter_map(route);
+        let batches = iter::from_fn(move || {
+            Some(Vec::from_iter(routes.by_ref().take(128))).filter(|it| !it.is_empty())
+        });
+        let coverage = Coverage { rivals: true, every_table: true, foreign_ipv4: Some(0) };
+        Ok(Box::new(batches.map(Scanned::Routes).chain([Scanned::End(Ok(coverage))])))
+    }
+
+    fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route> {
+        self.model.route(prefix, table, metric)
     }
 
     fn write(&mut self, requests: &mut dyn Iterator<Item = Request>) -> Vec<(usize, Refusal)> {
@@ -73,8 +85,20 @@ impl Kernel for FreeKernel {
         }))
     }
 
-    fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
-        self.model.interfaces()
+    fn interface(&mut self, index: u32) -> io::Result<Option<Interface>> {
+        self.model.interface(index)
+    }
+
+    fn interface_named(&mut self, name: &str) -> io::Result<Option<Interface>> {
+        self.model.interface_named(name)
+    }
+
+    fn addresses_on(&mut self, index: u32) -> io::Result<Vec<Address>> {
+        self.model.addresses_on(index)
+    }
+
+    fn nexthop(&mut self, id: u32) -> io::Result<Option<Nexthop>> {
+        self.model.nexthop(id)
     }
 
     fn addresses(&mut self) -> io::Result<Vec<Address>> {

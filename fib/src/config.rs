@@ -1,7 +1,7 @@
 //! The FIB's settings.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
     time::Duration,
 };
 
@@ -58,6 +58,11 @@ impl FibConfig {
             _ => return Ok(()),
         };
         Err(FibError::Config { setting, problem })
+    }
+
+    /// The preferred sources, for IPv4 and IPv6.
+    pub(crate) fn sources(&self) -> [Option<IpAddr>; 2] {
+        [self.source_v4.map(IpAddr::from), self.source_v6.map(IpAddr::from)]
     }
 
     pub(crate) fn static_metric(&self) -> u32 {

@@ -30,7 +30,7 @@ pub use fib::{
     ResyncOptions, RouteState, Writes,
 };
 #[cfg(any(test, feature = "sim"))]
-pub use kernel::ModelKernel;
+pub use kernel::{Dumps, ModelKernel};
 pub use kernel::{Kernel, Netlink};
 pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Target};
 pub use scheduler::{

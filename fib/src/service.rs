@@ -1,19 +1,17 @@
 //! The production shell: one thread that owns the [`Fib`] and sleeps until there is work.
 
 use std::{
+    collections::VecDeque,
     io,
     os::fd::AsFd,
-    sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
     thread,
     time::{Instant, SystemTime},
 };
 
 use nix::{
     poll::{PollFd, PollFlags, ppoll},
-    sys::eventfd::{EfdFlags, EventFd},
+    sys::eventfd::EventFd,
 };
 use tokio::sync::oneshot;
 
@@ -25,14 +23,14 @@ type Call = Box<dyn FnOnce(&mut Fib<Netlink>, Instant) + Send>;
 struct Inbox {
     updates: Mailbox,
     calls: Vec<Call>,
+    /// Calls that wait for a reading of all routes, each for its own.
+    readers: VecDeque<Call>,
     closed: bool,
 }
 
 struct Shared {
     inbox: Mutex<Inbox>,
-    bell: EventFd,
-    /// Set while an update waits, to cut a routine dump short.
-    urgent: Arc<AtomicBool>,
+    bell: Arc<EventFd>,
 }
 
 impl Shared {
@@ -66,35 +64,33 @@ impl Drop for Connection {
 pub struct FibService(Arc<Connection>);
 
 impl FibService {
-    /// Reads the kernel of the caller's network namespace, starts the thread, and returns
-    /// [`Fib::adopted_routes`] with the handle. `on_report` runs on that thread.
+    /// Starts the thread on the kernel of the caller's network namespace, and says whether that kernel has
+    /// computed routes of an earlier run. It returns on meeting the first. `on_report` runs on the thread.
     pub fn start(
         config: FibConfig,
         on_report: impl FnMut(FibReport) + Send + 'static,
-    ) -> Result<(Self, usize), FibError> {
+    ) -> Result<(Self, bool), FibError> {
         let kernel = Netlink::open(&config)?;
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
-            .map_err(io::Error::from)
-            .map_err(FibError::kernel("create an eventfd"))?;
-        let shared = Arc::new(Shared { inbox: Mutex::default(), bell, urgent: kernel.urgency() });
-        let mut fib = Fib::new(config, kernel, Instant::now())?;
-        fib.set_clock(Instant::now(), SystemTime::now());
-        let adopted = fib.adopted_routes();
-        let worker = Worker { fib, on_report, connection: Connection(shared.clone()), calls: Vec::new() };
-        thread::Builder::new()
-            .name("weft-fib".into())
-            .spawn(|| worker.run())
-            .map_err(FibError::kernel("start the FIB's thread"))?;
-        Ok((Self(Arc::new(Connection(shared))), adopted))
+        let shared = Arc::new(Shared { inbox: Mutex::default(), bell: kernel.bell() });
+        let (connection, (tell, warm)) = (Connection(shared.clone()), mpsc::channel());
+        // Only the first answer is listened to.
+        let run = move || match Fib::open(config, kernel, Instant::now(), || _ = tell.send(Ok(true))) {
+            Ok(fib) => {
+                _ = tell.send(Ok(false));
+                tracing::debug!(adopted_routes = fib.adopted_routes(), "the kernel's routes are read");
+                Worker { fib, on_report, connection, calls: Vec::new(), reader: None }.run();
+            }
+            Err(error) => _ = tell.send(Err(error)),
+        };
+        let failed = || FibError::kernel("start the FIB's thread");
+        thread::Builder::new().name("weft-fib".into()).spawn(run).map_err(failed())?;
+        let warm = warm.recv().map_err(io::Error::other).map_err(failed())??;
+        Ok((Self(Arc::new(Connection(shared))), warm))
     }
 
     /// Queues an update, merged with any that still waits. It overtakes the rest of a long write.
     pub fn update(&self, update: RibUpdate) {
-        let shared = &self.0.0;
-        shared.post(|inbox| {
-            inbox.updates.put(update);
-            shared.urgent.store(true, Ordering::Relaxed);
-        });
+        self.0.0.post(|inbox| inbox.updates.put(update));
     }
 
     /// Runs `f` on the FIB's thread, once the updates queued before it have been written.
@@ -102,10 +98,28 @@ impl FibService {
         &self,
         f: impl FnOnce(&mut Fib<Netlink>, Instant) -> T + Send + 'static,
     ) -> oneshot::Receiver<T> {
-        let (reply, receiver) = oneshot::channel();
-        self.0.0.post(|inbox| inbox.calls.push(Box::new(|fib, now| drop(reply.send(f(fib, now))))));
+        let (call, receiver) = with_reply(f);
+        self.0.0.post(|inbox| inbox.calls.push(call));
         receiver
     }
+
+    /// Like [`Self::call`], for [`Fib::differences`] and [`Fib::resync_downstream`]. The routes are read
+    /// beforehand and in the background, so that updates do not wait for that.
+    pub fn call_after_reading<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut Fib<Netlink>, Instant) -> T + Send + 'static,
+    ) -> oneshot::Receiver<T> {
+        let (call, receiver) = with_reply(f);
+        self.0.0.post(|inbox| inbox.readers.push_back(call));
+        receiver
+    }
+}
+
+fn with_reply<T: Send + 'static>(
+    f: impl FnOnce(&mut Fib<Netlink>, Instant) -> T + Send + 'static,
+) -> (Call, oneshot::Receiver<T>) {
+    let (reply, receiver) = oneshot::channel();
+    (Box::new(|fib, now| _ = reply.send(f(fib, now))), receiver)
 }
 
 struct Worker<R> {
@@ -113,6 +127,7 @@ struct Worker<R> {
     on_report: R,
     connection: Connection,
     calls: Vec<Call>,
+    reader: Option<Call>,
 }
 
 impl<R> Drop for Worker<R> {
@@ -120,7 +135,7 @@ impl<R> Drop for Worker<R> {
     fn drop(&mut self) {
         let mut inbox = self.connection.0.inbox();
         inbox.closed = true;
-        let abandoned = std::mem::take(&mut inbox.calls);
+        let abandoned = (std::mem::take(&mut inbox.calls), std::mem::take(&mut inbox.readers));
         drop(inbox);
         drop(abandoned);
     }
@@ -149,12 +164,24 @@ impl<R: FnMut(FibReport)> Worker<R> {
             if drained && closed {
                 return;
             }
+            // Only now, with nothing to write, so that a reading of routes delays nothing. Readers and timers take
+            // turns to begin one: a reader goes first here, and the timers right after a reader's call.
+            let surveyed = self.fib.advance_survey(false, Instant::now());
+            let served = !self.fib.is_busy() && self.serve_reader();
             self.fib.fire_timers(Instant::now());
-            if drained && !self.fib.is_busy() {
+            if drained && !(surveyed || served || self.fib.is_busy()) {
                 self.report();
                 self.sleep();
             }
         }
+    }
+
+    /// Says whether it has made the call.
+    fn serve_reader(&mut self) -> bool {
+        let Some(call) = self.reader.take_if(|_| self.fib.prepare_request()) else { return false };
+        call(&mut self.fib, Instant::now());
+        self.fib.end_request();
+        true
     }
 
     /// The waiting update, whether the inbox is now empty, and whether the handles are gone.
@@ -167,8 +194,8 @@ impl<R: FnMut(FibReport)> Worker<R> {
         if open {
             self.calls.append(&mut inbox.calls);
         }
-        if update.is_some() {
-            shared.urgent.store(false, Ordering::Relaxed);
+        if self.reader.is_none() {
+            self.reader = inbox.readers.pop_front();
         }
         (update, open, inbox.closed)
     }
@@ -182,8 +209,8 @@ impl<R: FnMut(FibReport)> Worker<R> {
     fn sleep(&self) {
         let bell = &self.connection.0.bell;
         let timeout = self.fib.poll_timeout().map(|at| at.saturating_duration_since(Instant::now()).into());
-        let mut sources =
-            [bell.as_fd(), self.fib.kernel().as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let [changes, deletions] = self.fib.kernel().event_sources();
+        let mut sources = [bell.as_fd(), changes, deletions].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         // Whatever ends the wait, a signal included, the loop looks at everything.
         if ppoll(&mut sources, timeout, None).is_ok() && sources[0].any() == Some(true) {
             let _ = bell.read();

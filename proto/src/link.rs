@@ -1,5 +1,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 
+use crate::Prefix;
+
 /// A network interface as the kernel reports it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
@@ -11,10 +13,19 @@ pub struct Link {
     pub admin_up: bool,
     /// Whether it is up and can pass packets.
     pub carrier: bool,
-    /// The link-local address to speak from. It stays the same for as long as it is usable.
+    /// The link-local address to speak from. It stays the same for as long as it is usable and none is better.
     pub link_local: Option<Ipv6Addr>,
     /// Whether a link-local address is still in duplicate address detection.
     pub tentative: bool,
     /// Usable addresses of global scope, with their prefix lengths, sorted.
     pub addresses: Vec<(IpAddr, u8)>,
+    /// The far ends of its point-to-point addresses, with the prefix lengths that the kernel routes there, sorted.
+    pub peers: Vec<(IpAddr, u8)>,
+}
+
+impl Link {
+    /// The networks that the kernel reaches at or through this interface.
+    pub fn networks(&self) -> impl Iterator<Item = Prefix> {
+        self.addresses.iter().chain(&self.peers).filter_map(|&(ip, length)| Prefix::containing(ip, length))
+    }
 }

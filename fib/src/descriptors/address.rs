@@ -38,13 +38,14 @@ impl Descriptor<Linux> for Addresses {
         south.aftermath.wrote_address = true;
         south.send(operations, |known, at, operation| {
             let (ifindex, address) = located[at].ok_or_else(mismatch)?;
-            let address = Address { ifindex, address, protocol: known.config.protocol, tentative: false };
+            let address =
+                Address { ifindex, address, peer: None, protocol: known.config.protocol, tentative: false };
             Ok(Request::Address(verb(operation), address))
         })
     }
 
     fn retrieve(&self, south: &mut South, _: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        south.links.read_addresses(&mut south.kernel)?;
+        south.links.read(&mut south.kernel)?;
         for address in south.links.addresses() {
             let Some(interface) = south.links.get(address.ifindex) else { continue };
             let key = StaticAddress { interface: interface.name.to_string(), address: address.address };

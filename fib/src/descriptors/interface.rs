@@ -30,7 +30,7 @@ impl Descriptor<Linux> for Interfaces {
     }
 
     fn retrieve(&self, south: &mut South, _: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        south.links.read_interfaces(&mut south.kernel)?;
+        south.links.read(&mut south.kernel)?;
         for interface in south.links.interfaces() {
             found(Key::Interface(interface.index), Value::Interface(interface.clone()), None);
         }

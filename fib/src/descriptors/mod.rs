@@ -14,7 +14,7 @@ mod rivals;
 mod route;
 mod value;
 
-use std::{fmt, mem, sync::Arc};
+use std::{fmt, io, mem, sync::Arc};
 
 pub(crate) use key::Key;
 pub(crate) use links::Links;
@@ -26,7 +26,7 @@ use weft_proto::Map;
 
 use crate::{
     FibConfig, GroupKey, Kernel, Writes,
-    kernel::{Refusal, Request, Route, Verb},
+    kernel::{Coverage, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb},
     scheduler::{Descriptor, Effect, MetadataMap, Operation, Schema},
 };
 
@@ -105,8 +105,6 @@ pub(crate) struct Southbound<K: ?Sized> {
     rivals: Rivals,
     /// Routes with our protocol number in other tables, which we leave alone.
     in_other_tables: usize,
-    /// Whether a dump of routes may yield to an update.
-    patient: bool,
     aftermath: Aftermath,
     writes: Writes,
     kernel: K,
@@ -116,11 +114,10 @@ impl<K> Southbound<K> {
     pub(crate) fn new(config: FibConfig, kernel: K) -> Self {
         Self {
             objects: Objects::new(config.protocol),
+            links: Links::new(&config),
             config,
-            links: Links::default(),
             rivals: Rivals::default(),
             in_other_tables: 0,
-            patient: false,
             aftermath: Aftermath::default(),
             writes: Writes::default(),
             kernel,
@@ -135,6 +132,21 @@ impl<K: ?Sized> Southbound<K> {
 
     pub(crate) fn links(&self) -> &Links {
         &self.links
+    }
+
+    pub(crate) fn links_mut(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    pub(crate) fn objects_mut(&mut self) -> &mut Objects {
+        &mut self.objects
+    }
+
+    /// Has the next reading take nothing for granted, as after a loss of notifications.
+    pub(crate) fn doubt_all(&mut self) {
+        self.links.doubt_all();
+        self.links.search_all_addresses();
+        self.objects.search_all();
     }
 
     pub(crate) fn objects(&self) -> &Objects {
@@ -153,8 +165,8 @@ impl<K: ?Sized> Southbound<K> {
         self.in_other_tables
     }
 
-    pub(crate) fn set_patient(&mut self, patient: bool) {
-        self.patient = patient;
+    pub(crate) fn set_routes_in_other_tables(&mut self, count: usize) {
+        self.in_other_tables = count;
     }
 
     pub(crate) fn take_aftermath(&mut self) -> Aftermath {
@@ -179,15 +191,69 @@ impl<K: ?Sized> Southbound<K> {
 }
 
 impl South {
+    /// Waits for a dump of our routes in all tables, and passes each to `visit`. It takes note of the rivals
+    /// that the dump happens to show.
+    pub(crate) fn read_routes(
+        &mut self,
+        census: bool,
+        ids: &Ids,
+        mut visit: impl FnMut(&Route, Key, Value),
+    ) -> io::Result<Coverage> {
+        let mut scan =
+            self.kernel.scan(RouteQuery { every_table: true, census, ..RouteQuery::new(&self.config) })?;
+        let (groups, mut in_other_tables) = (groups_by_id(ids), 0);
+        loop {
+            let routes = match Scan::next(&mut *scan, true) {
+                Some(Scanned::Routes(routes)) => routes,
+                Some(Scanned::End(coverage)) => {
+                    return coverage.inspect(|_| self.in_other_tables = in_other_tables);
+                }
+                None => return Err(io::ErrorKind::UnexpectedEof.into()),
+            };
+            for route in &routes {
+                match self.classify(route, &groups) {
+                    Claim::Ours(key, value) => visit(route, key, value),
+                    Claim::Rival(key) => self.rivals.insert(key, route.protocol),
+                    Claim::Unrelated => {
+                        in_other_tables += usize::from(route.protocol == self.config.protocol)
+                    }
+                }
+            }
+        }
+    }
+
+    /// Anybody's route in the place of a computed or a static one, if a look-up can show it.
+    pub(crate) fn look_up(&mut self, key: &Key) -> Option<Route> {
+        match *key {
+            Key::Route(prefix) => self.kernel.route(prefix, self.config.table, self.config.metric),
+            Key::Static(prefix) => self.kernel.route(prefix, self.config.table, self.config.static_metric()),
+            _ => None,
+        }
+    }
+
     /// Sends the request that `request` makes of each operation, in one batch. An operation for
     /// which it returns an error fails with that reason, unsent.
     fn send(
         &mut self,
         operations: &[Op<'_>],
-        mut request: impl FnMut(&Known<'_>, usize, &Op<'_>) -> Result<Request, Arc<str>>,
+        request: impl FnMut(&Known<'_>, usize, &Op<'_>) -> Result<Request, Arc<str>>,
     ) -> Effects {
+        let (mut effects, collisions) = self.submit(operations, request);
+        self.writes.refused += collisions.len() as u64;
+        self.aftermath.collided |= !collisions.is_empty();
+        effects.extend(collisions.into_iter().map(|(at, reason)| (at, Effect::Failed(reason))));
+        effects
+    }
+
+    /// Like [`Self::send`], but returns apart the operations that found their place taken.
+    fn submit(
+        &mut self,
+        operations: &[Op<'_>],
+        mut request: impl FnMut(&Known<'_>, usize, &Op<'_>) -> Result<Request, Arc<str>>,
+    ) -> (Effects, Vec<(usize, Arc<str>)>) {
         let known = Known { config: &self.config, rivals: &self.rivals };
-        let (mut effects, mut sent) = (Effects::new(), Vec::with_capacity(operations.len()));
+        let (mut effects, mut collisions) = (Effects::new(), Vec::new());
+        let mut sent = Vec::with_capacity(operations.len());
         let mut requests = operations.iter().enumerate().filter_map(|(at, operation)| {
             let request = request(&known, at, operation);
             let request = request.map_err(|reason| effects.push((at, Effect::Failed(reason)))).ok()?;
@@ -199,13 +265,20 @@ impl South {
             let at = sent[position] as usize;
             let already_gone =
                 matches!(errno, libc::ESRCH | libc::ENOENT | libc::EADDRNOTAVAIL | libc::ENODEV);
-            if !(already_gone && operations[at].value.is_none()) {
+            if errno == libc::EEXIST {
+                collisions.push((at, reason));
+            } else if !(already_gone && operations[at].value.is_none()) {
                 self.writes.refused += 1;
-                self.aftermath.collided |= errno == libc::EEXIST;
                 effects.push((at, Effect::Failed(reason)));
             }
         }
-        effects
+        (effects, collisions)
+    }
+
+    /// Sends one request that no operation stands for.
+    fn send_one(&mut self, request: Request) -> Result<(), Refusal> {
+        self.writes.count(&request);
+        self.kernel.write(&mut [request].into_iter()).pop().map_or(Ok(()), |(_, refusal)| Err(refusal))
     }
 }
 

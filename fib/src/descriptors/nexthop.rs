@@ -61,10 +61,14 @@ pub(super) fn write_objects(
 ) -> Effects {
     let mut chosen: Vec<_> = (operations.iter())
         .map(|operation| match operation.previous {
-            None => Some(south.objects.allocate()),
+            None => Some(south.objects.allocate(&mut south.kernel)),
             Some(_) => ids.get(operation.key).map(|id| id.0),
         })
         .collect();
+    // Should a creation collide, the next reading asks whose object has the id.
+    for &id in chosen.iter().flatten() {
+        south.objects.expect(id);
+    }
     let mut effects = south.send(operations, |known, at, operation| {
         let kind = if operation.value.is_some() { kind(operation) } else { Some(NexthopKind::Other) };
         let (id, kind) = chosen[at].zip(kind).ok_or_else(mismatch)?;
@@ -77,7 +81,6 @@ pub(super) fn write_objects(
         if operations[at].value.is_none() {
             south.objects.deleted(id);
         } else {
-            south.objects.written(id);
             effects.push((at, Effect::Assigned(ObjectId(id))));
         }
     }

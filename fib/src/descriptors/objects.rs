@@ -3,15 +3,23 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     io,
+    ops::Range,
 };
 
 use crate::{Kernel, kernel::Nexthop};
 
+/// Each protocol number has a block of so many ids.
+const BLOCK: u32 = 1_000_000;
+/// A dump beats asking for each id while other programs have at most so many more objects than we.
+const FEW_FOREIGN: usize = 256;
+
 pub(crate) struct Objects {
     protocol: u8,
     supported: bool,
-    /// The protocol of every object, by id.
+    /// The protocol of each object that is ours, was ours, or lies in our block.
     owners: BTreeMap<u32, u8>,
+    /// About how many other objects there are. The kernel cannot leave them out of a dump.
+    foreign: usize,
     /// Ids that we would have used, had they been free.
     passed_over: BTreeSet<u32>,
     last_id: u32,
@@ -20,8 +28,15 @@ pub(crate) struct Objects {
 impl Objects {
     pub(super) fn new(protocol: u8) -> Self {
         // Far from the small numbers that the kernel and people choose, and readable as ours.
-        let last_id = u32::from(protocol) * 1_000_000;
-        Self { protocol, supported: false, owners: BTreeMap::new(), passed_over: BTreeSet::new(), last_id }
+        let last_id = u32::from(protocol) * BLOCK;
+        Self {
+            protocol,
+            supported: false,
+            owners: BTreeMap::new(),
+            foreign: 0,
+            passed_over: BTreeSet::new(),
+            last_id,
+        }
     }
 
     /// Whether the kernel has nexthop objects at all.
@@ -42,22 +57,55 @@ impl Objects {
         self.passed_over.iter().filter_map(|&id| Some((id, self.owner(id)?)))
     }
 
-    /// Our objects, by rising id.
+    fn block(&self) -> Range<u32> {
+        u32::from(self.protocol) * BLOCK..(u32::from(self.protocol) + 1) * BLOCK
+    }
+
+    /// Takes note of an object from a notification or a dump, and says whether it concerns us.
+    pub(crate) fn notice(&mut self, &Nexthop { id, protocol, .. }: &Nexthop) -> bool {
+        let concerns =
+            protocol == self.protocol || self.block().contains(&id) || self.owners.contains_key(&id);
+        if concerns {
+            self.owners.insert(id, protocol);
+        } else {
+            self.foreign = self.foreign.saturating_add(1);
+        }
+        concerns
+    }
+
+    /// Has the next reading look through everybody's objects, for ours that no notification has told of.
+    pub(crate) fn search_all(&mut self) {
+        self.foreign = 0;
+    }
+
+    /// Our objects, by rising id. One is gone only if the kernel says so when asked for its id.
     pub(super) fn read(&mut self, kernel: &mut dyn Kernel) -> io::Result<Vec<Nexthop>> {
-        let nexthops = kernel.nexthops()?;
-        self.supported = nexthops.is_some();
-        let mut nexthops = nexthops.unwrap_or_default();
-        self.owners = nexthops.iter().map(|nexthop| (nexthop.id, nexthop.protocol)).collect();
+        let mut found = BTreeMap::new();
+        if self.foreign <= self.owners.len() + FEW_FOREIGN {
+            let listed = kernel.nexthops()?;
+            (self.supported, self.foreign) = (listed.is_some(), 0);
+            found.extend(listed.into_iter().flatten().filter(|it| self.notice(it)).map(|it| (it.id, it)));
+        }
+        for &id in self.owners.keys() {
+            if !found.contains_key(&id) {
+                found.extend(kernel.nexthop(id)?.map(|it| (id, it)));
+            }
+        }
+        self.owners = found.values().map(|nexthop| (nexthop.id, nexthop.protocol)).collect();
         self.passed_over.retain(|id| self.owners.contains_key(id));
-        nexthops.retain(|nexthop| nexthop.protocol == self.protocol);
-        nexthops.sort_unstable_by_key(|nexthop| nexthop.id);
-        Ok(nexthops)
+        Ok(found.into_values().filter(|nexthop| nexthop.protocol == self.protocol).collect())
     }
 
     /// Ids only rise, so that a stale reference to a deleted object never finds a new one.
-    pub(super) fn allocate(&mut self) -> u32 {
+    pub(super) fn allocate(&mut self, kernel: &mut dyn Kernel) -> u32 {
         loop {
             self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+            // A dump may have left out an object of the last run, which routes still use.
+            if self.owner(self.last_id).is_none()
+                && let Ok(Some(unlisted)) = kernel.nexthop(self.last_id)
+            {
+                self.owners.insert(unlisted.id, unlisted.protocol);
+            }
             let Some(owner) = self.owner(self.last_id) else { return self.last_id };
             if owner != self.protocol {
                 self.passed_over.insert(self.last_id);
@@ -65,8 +113,9 @@ impl Objects {
         }
     }
 
-    pub(super) fn written(&mut self, id: u32) {
-        self.owners.insert(id, self.protocol);
+    /// Takes note that an object with this id is ours, until a reading shows otherwise.
+    pub(crate) fn expect(&mut self, id: u32) {
+        self.owners.entry(id).or_insert(self.protocol);
     }
 
     pub(super) fn deleted(&mut self, id: u32) {

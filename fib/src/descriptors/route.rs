@@ -2,16 +2,15 @@
 
 use std::{collections::BTreeMap, io, net::IpAddr, sync::Arc};
 
-use weft_proto::Map;
+use weft_proto::{Map, Set};
 
 use super::{
-    Effects, Ids, Key, Known, Links, Linux, NextHops, Objects, Op, Path, Rivals, South, Value, blocked_by,
-    mismatch, verb,
+    Effects, Ids, Key, Links, Linux, NextHops, Objects, Op, Path, South, Value, blocked_by, mismatch, verb,
 };
 use crate::{
     FibConfig, GroupKey, NextHop,
     kernel::{Hop, Request, Route, Verb, Via},
-    scheduler::{Descriptor, Effect, Found},
+    scheduler::{Descriptor, Effect, Found, Operation},
 };
 
 pub(super) struct Routes;
@@ -54,11 +53,15 @@ impl Descriptor<Linux> for Routes {
         let statics = operations.iter().any(|operation| matches!(operation.key, Key::Static(_)));
         let interfaces = south.links.interfaces().filter(|_| statics);
         let indices: Map<Arc<str>, u32> = interfaces.map(|it| (it.name.clone(), it.index)).collect();
+        let recreated = delete_presumed(south, ids, &indices, operations);
         let mut yielded = BTreeMap::new();
-        let mut effects = south.send(operations, |known, at, operation| {
-            let route = |value| build(known, ids, &indices, operation.key, value).ok_or_else(mismatch);
+        let (mut effects, collisions) = south.submit(operations, |known, at, operation| {
+            let route = |value| build(known.config, ids, &indices, operation.key, value).ok_or_else(mismatch);
             let rival = known.rivals.get(operation.key);
             match (operation.previous, operation.value, rival) {
+                (_, Some(value), None) if recreated.contains(&at) => {
+                    Ok(Request::Route(Verb::Create, route(value)?))
+                }
                 (_, Some(value), None) => Ok(Request::Route(verb(operation), route(value)?)),
                 (None, _, rival) => Err(rival.map_or_else(mismatch, blocked_by)),
                 // A replace takes the first route with this prefix and metric, whoever owns it. So beside
@@ -74,35 +77,76 @@ impl Descriptor<Linux> for Routes {
                 }
             }
         });
+        for (at, reason) in collisions {
+            let Operation { key, value, .. } = operations[at];
+            let wanted = value.and_then(|value| build(&south.config, ids, &indices, key, value));
+            if let Err(reason) = wanted.map_or(Err(reason), |wanted| resolve_collision(south, key, wanted)) {
+                south.writes.refused += 1;
+                effects.push((at, Effect::Failed(reason)));
+            }
+        }
+        for (_, effect) in effects.iter_mut().filter(|(at, _)| recreated.contains(at)) {
+            if let Effect::Failed(reason) = effect {
+                *effect = Effect::Lost(reason.clone());
+            }
+        }
         effects.retain(|(at, _)| !yielded.contains_key(at));
         effects.extend(yielded.into_iter().map(|(at, protocol)| (at, Effect::Lost(blocked_by(protocol)))));
         effects
     }
 
     fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        let (groups, mut rivals, mut in_other_tables) = (groups_by_id(ids), Rivals::default(), 0);
-        let (config, objects, links) = (&south.config, &south.objects, &south.links);
-        south.kernel.routes(south.patient, &mut |route| match classify(
-            route, config, objects, links, &groups,
-        ) {
-            Claim::Ours(key, value) => found(key, value, None),
-            Claim::Rival(key) => rivals.insert(key, route.protocol),
-            Claim::Unrelated => in_other_tables += usize::from(route.protocol == config.protocol),
-        })?;
-        south.rivals.replace_routes(rivals);
-        south.in_other_tables = in_other_tables;
-        Ok(())
+        south.read_routes(false, ids, |_, key, value| found(key, value, None)).map(drop)
+    }
+}
+
+/// A replace would take a rival that was mistaken for ours, whereas a deletion names our protocol. So an update
+/// of a route that is only presumed to be ours deletes it first. Returns the positions of such updates.
+fn delete_presumed(
+    south: &mut South,
+    ids: &Ids,
+    indices: &Map<Arc<str>, u32>,
+    operations: &[Op<'_>],
+) -> Set<usize> {
+    let mut deleted = Set::default();
+    for (at, operation) in operations.iter().enumerate() {
+        if south.rivals.end_presumption(operation.key)
+            && south.rivals.get(operation.key).is_none()
+            && let (Some(previous), Some(_)) = (operation.previous, operation.value)
+            && let Some(route) = build(&south.config, ids, indices, operation.key, previous)
+        {
+            // If it was not ours, the creation that follows collides again.
+            let _ = south
+                .send_one(Request::Route(Verb::Delete, Route { source: None, via: Via::Other, ..route }));
+            deleted.insert(at);
+        }
+    }
+    deleted
+}
+
+/// The place of `wanted` is taken, and by no rival that we know of. Most likely a dump has left out our own route.
+fn resolve_collision(south: &mut South, key: &Key, wanted: Route) -> Result<(), Arc<str>> {
+    match south.look_up(key) {
+        Some(found) if found.protocol != wanted.protocol => {
+            south.rivals.insert(key.clone(), found.protocol);
+            Err(blocked_by(found.protocol))
+        }
+        Some(found) if found == wanted => Ok(()),
+        Some(_) => south.send_one(Request::Route(Verb::Replace, wanted)).map_err(|refusal| refusal.reason),
+        None => {
+            south.rivals.presume_ours(key.clone());
+            Ok(())
+        }
     }
 }
 
 fn build(
-    known: &Known<'_>,
+    config: &FibConfig,
     ids: &Ids,
     indices: &Map<Arc<str>, u32>,
     key: &Key,
     value: &Value,
 ) -> Option<Route> {
-    let config = known.config;
     let (prefix, table, metric) = match (key, value) {
         (Key::Route(prefix), _) => (*prefix, config.table, config.metric),
         (Key::Static(prefix), _) => (*prefix, config.table, config.static_metric()),
@@ -194,7 +238,8 @@ fn static_value(route: &Route, links: &Links) -> Option<Value> {
     match &route.via {
         Via::Blackhole => Some(Value::Blackhole),
         Via::Hops(hops) if hops.len() == 1 && route.source.is_none() => {
-            let interface = Some(links.get(hops[0].ifindex)?.name.clone());
+            // An interface that no static route names may be unknown.
+            let interface = links.get(hops[0].ifindex).map(|it| it.name.clone());
             Some(Value::Static { via: hops[0].gateway, interface, through: None })
         }
         _ => None,

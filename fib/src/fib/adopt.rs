@@ -1,16 +1,71 @@
-//! Taking over the nexthop groups that an earlier run has left in the kernel.
+//! Taking over what an earlier run has left in the kernel.
 
 use std::{cmp::Reverse, io};
 
 use weft_proto::{Map, Set};
 
-use super::computed::Rib;
+use super::{computed::Rib, scope::Scope};
 use crate::{
-    GroupKey,
+    GroupKey, NexthopMode,
     descriptors::{GROUP, Key, Linux, NEXTHOP, ObjectId, South, Value},
     kernel::Via,
     scheduler::Scheduler,
 };
+
+/// What the kernel holds at the start.
+#[derive(Default)]
+pub(super) struct Inheritance {
+    pub(super) scope: Scope,
+    pub(super) computed_routes: usize,
+    pub(super) foreign_ipv4: Option<usize>,
+    inline_ipv4: bool,
+}
+
+impl Inheritance {
+    /// Calls `on_warm` at the first computed route, long before a large table has been read.
+    pub(super) fn read(south: &mut South, scheduler: &Scheduler<Linux>, on_warm: impl FnOnce()) -> Self {
+        let (mut found, mut on_warm, mut objects) = (Self::default(), Some(on_warm), Set::default());
+        let read = south.read_routes(true, scheduler.metadata(), |route, key, _| {
+            found.scope.skip(&key);
+            if matches!(key, Key::Static(_)) {
+                return;
+            }
+            if let Some(on_warm) = on_warm.take() {
+                on_warm();
+            }
+            found.computed_routes += 1;
+            match route.via {
+                Via::Object(id) => objects.extend([id]),
+                Via::Hops(_) => found.inline_ipv4 |= !route.prefix.is_ipv6(),
+                Via::Blackhole | Via::Other => {}
+            }
+        });
+        for id in objects {
+            south.objects_mut().expect(id);
+        }
+        match read {
+            Ok(coverage) => found.foreign_ipv4 = coverage.foreign_ipv4,
+            Err(error) => {
+                tracing::warn!(%error, "cannot read all of the kernel's routes; trying again with the first update");
+                found.scope.suspect_all();
+            }
+        }
+        found
+    }
+
+    /// The mode to begin in. It is the last run's, so that a restart near the threshold rewrites nothing.
+    pub(super) fn mode(&self, south: &South) -> NexthopMode {
+        match (south.config().nexthop_objects, south.objects().are_supported()) {
+            (true, true) if self.inline_ipv4 => NexthopMode::Ipv4Inline,
+            (true, true) => NexthopMode::Objects,
+            (true, false) => {
+                tracing::info!("the kernel has no nexthop objects, so each route carries its next hops");
+                NexthopMode::Inline
+            }
+            (false, _) => NexthopMode::Inline,
+        }
+    }
+}
 
 /// Group keys do not outlive a run, so each key gets the kernel group that most of its routes
 /// already use, or else one with the same hops.
@@ -50,10 +105,9 @@ pub(super) fn match_groups(rib: &Rib, south: &mut South, scheduler: &mut Schedul
 
 /// How many routes of each group use each kernel object, most first.
 fn count_votes(south: &mut South, scheduler: &Scheduler<Linux>) -> io::Result<Vec<((GroupKey, u32), usize)>> {
-    let (mut votes, protocol) = (Map::<_, usize>::default(), south.config().protocol);
-    south.kernel_mut().routes(false, &mut |route| {
+    let mut votes = Map::<_, usize>::default();
+    south.read_routes(false, scheduler.metadata(), |route, _, _| {
         if let Via::Object(id) = route.via
-            && route.protocol == protocol
             && let Some((group, _)) =
                 scheduler.desired(&Key::Route(route.prefix)).and_then(Value::group_and_family)
         {

@@ -46,13 +46,27 @@ impl Rib {
             groups: BTreeMap::new(),
             neighbors: BTreeMap::new(),
             refused: BTreeSet::new(),
-            wanted_sources: [config.source_v4.map(IpAddr::from), config.source_v6.map(IpAddr::from)],
+            wanted_sources: config.sources(),
             sources: [None; 2],
         }
     }
 
     pub(super) fn mode(&self) -> NexthopMode {
         self.mode
+    }
+
+    /// Moves IPv4 routes onto groups or off them, and says whether that is a change. The groups stay.
+    pub(super) fn set_mode(&mut self, mode: NexthopMode, scheduler: &mut Scheduler<Linux>) -> bool {
+        let changed = std::mem::replace(&mut self.mode, mode) != mode;
+        if changed {
+            self.revalue_routes(scheduler);
+        }
+        changed
+    }
+
+    /// The interfaces of all next hops.
+    pub(super) fn interfaces(&self) -> impl Iterator<Item = u32> {
+        self.groups.values().flatten().map(|hop| hop.ifindex)
     }
 
     pub(super) fn has_inline_routes(&self) -> bool {
@@ -189,8 +203,9 @@ impl Rib {
         let Target::Group(group) = target else {
             return Value::Route { ipv6, source: None, path: Path::Discard };
         };
+        let inline = if ipv6 { !self.uses_objects() } else { self.has_inline_routes() };
         // A group with no hops does not exist, so a route that names it is pending.
-        let path = match self.has_inline_routes().then(|| self.working_hops(group, scheduler)).flatten() {
+        let path = match inline.then(|| self.working_hops(group, scheduler)).flatten() {
             None => Path::Group(group),
             Some(mut hops) => {
                 // The kernel keeps no weight for a lone hop.
@@ -205,7 +220,7 @@ impl Rib {
 
     /// Brings the desired routes up to date with their groups' hops and with the preferred sources.
     fn revalue_routes(&self, scheduler: &mut Scheduler<Linux>) {
-        let shapes = scheduler.desired_values(ROUTE).filter_map(Value::group_and_family);
+        let shapes = scheduler.desired_values(ROUTE).filter_map(|(value, _)| value.group_and_family());
         let values: BTreeMap<_, _> = shapes
             .map(|(group, ipv6)| ((group, ipv6), self.route_value(Target::Group(group), ipv6, scheduler)))
             .collect();

@@ -71,9 +71,8 @@ fn route_value(route: &StaticRoute, statics: &Statics, south: &South) -> Value {
 /// Somebody else's address that reaches `gateway`. Linux keeps a route through it when its link loses carrier.
 fn foreign_address(gateway: IpAddr, south: &South) -> Option<StaticAddress> {
     let (links, ours) = (south.links(), south.config().protocol);
-    let (interface, address) =
-        (links.addresses().filter(|it| it.protocol != ours && it.address.reaches(gateway)))
-            .filter_map(|it| Some((links.get(it.ifindex)?, it.address)))
-            .max_by_key(|(interface, address)| (interface.usable, address.length()))?;
+    let (interface, address) = (links.addresses().filter(|it| it.protocol != ours && it.reaches(gateway)))
+        .filter_map(|it| Some((links.get(it.ifindex)?, it.address)))
+        .max_by_key(|(interface, address)| (interface.usable, address.length()))?;
     Some(StaticAddress { interface: interface.name.to_string(), address })
 }

@@ -1,8 +1,8 @@
 //! What the kernel's notifications call for.
 //!
-//! Interfaces, addresses and nexthops are few, and the kernel keeps quiet about some of their changes,
-//! so any event about them makes the FIB read them again. Routes are many: their events are taken
-//! at their word, and a dump follows only where the kernel may have deleted some in silence.
+//! The kernel keeps quiet about some changes to interfaces, addresses and nexthops, so an event about one that
+//! concerns us makes the FIB ask about it. Events about routes are taken at their word, and a dump follows
+//! only where the kernel may have deleted some in silence.
 
 use std::sync::Arc;
 
@@ -11,8 +11,8 @@ use weft_proto::Map;
 use super::scope::Scope;
 use crate::{
     GroupKey, StaticAddress,
-    descriptors::{Claim, Key, Linux, South, groups_by_id},
-    kernel::{Address, Event, LOOPBACK, Nexthop, Route, Verb},
+    descriptors::{Claim, Key, Linux, ROUTE, South, Value, groups_by_id},
+    kernel::{Address, Event, Interface, LOOPBACK, Nexthop, Route, Verb},
     scheduler::Scheduler,
 };
 
@@ -29,6 +29,8 @@ pub(super) struct Findings {
     /// Routes may have gone unannounced.
     pub(super) routes_in_doubt: bool,
     pub(super) overflows: u64,
+    /// About how many more IPv4 routes other programs have now.
+    pub(super) foreign_ipv4_routes: isize,
     /// Keys that another program has touched.
     pub(super) tampered: Vec<Key>,
     /// Whether more events may be waiting.
@@ -43,6 +45,8 @@ pub(super) struct Triage<'a> {
     exposure: Exposure,
     groups: Option<Map<u32, GroupKey>>,
     objects_by_id: Option<Map<u32, Key>>,
+    /// Whether an interface that is not followed went down or lost an address.
+    loss_elsewhere: bool,
     findings: Findings,
 }
 
@@ -76,6 +80,7 @@ impl<'a> Triage<'a> {
             exposure,
             groups: None,
             objects_by_id: None,
+            loss_elsewhere: false,
             findings: Findings::default(),
         }
     }
@@ -89,6 +94,7 @@ impl<'a> Triage<'a> {
             count += 1;
             self.note(event);
         }
+        self.findings.routes_in_doubt |= self.loss_elsewhere && self.has_route_on_unknown_interface();
         // An address that goes down with its link is nobody's doing.
         if self.findings.interfaces_changed {
             self.findings.tampered.retain(|key| !matches!(key, Key::Address(_)));
@@ -98,12 +104,7 @@ impl<'a> Triage<'a> {
 
     fn note(&mut self, event: Event) {
         match event {
-            Event::Interface { index, usable } => {
-                self.findings.interfaces_changed = true;
-                // IPv6 blackholes hang on the loopback.
-                self.findings.routes_in_doubt |=
-                    !usable && (self.exposure.routes_vanish_silently() || index == LOOPBACK);
-            }
+            Event::Interface(interface) => self.note_interface(&interface),
             Event::Address(verb, address) => self.note_address(verb, address),
             Event::Nexthop(nexthop) => self.note_nexthop(&nexthop),
             Event::Route(verb, route) => self.note_route(verb, &route),
@@ -111,16 +112,43 @@ impl<'a> Triage<'a> {
                 self.findings.labels_changed = true;
                 self.findings.tampered.push(Key::Label(label));
             }
+            Event::RoutesDeleted => self.findings.routes_in_doubt = true,
+            Event::ForeignIpv4Routes(change) => self.findings.foreign_ipv4_routes += change,
             Event::Overflow => {
                 tracing::info!("kernel notifications were lost, so everything is read again");
                 self.findings.overflows += 1;
                 self.findings.interfaces_changed = true;
                 self.scope.suspect_all();
+                self.south.doubt_all();
             }
         }
     }
 
+    fn note_interface(&mut self, interface: &Interface) {
+        if !self.south.links_mut().interface_changed(interface) {
+            self.loss_elsewhere |= !interface.usable;
+            return;
+        }
+        self.findings.interfaces_changed = true;
+        // IPv6 blackholes hang on the loopback.
+        self.findings.routes_in_doubt |=
+            !interface.usable && (self.exposure.routes_vanish_silently() || interface.index == LOOPBACK);
+    }
+
+    /// Whether the kernel alone knows which interface one of our static routes uses.
+    fn has_route_on_unknown_interface(&self) -> bool {
+        self.exposure.static_routes
+            && self.scheduler.desired_values(ROUTE).any(|(value, _)| {
+                matches!(value, Value::Static { interface: None, through: None, .. })
+                    && self.scheduler.holders(ROUTE, value) > 0
+            })
+    }
+
     fn note_address(&mut self, verb: Verb, address: Address) {
+        if !self.south.links_mut().address_changed(&address) {
+            self.loss_elsewhere |= verb == Verb::Delete;
+            return;
+        }
         self.findings.objects_changed = true;
         if verb != Verb::Delete {
             return self.scheduler.retry_now(|key| matches!(key, Key::Static(_)));
@@ -133,6 +161,9 @@ impl<'a> Triage<'a> {
     }
 
     fn note_nexthop(&mut self, nexthop: &Nexthop) {
+        if !self.south.objects_mut().notice(nexthop) {
+            return;
+        }
         let ids = self.scheduler.metadata();
         let keys = self
             .objects_by_id
@@ -164,7 +195,7 @@ impl<'a> Triage<'a> {
         if verb == Verb::Delete {
             self.south.rivals_mut().remove(&key);
             self.scheduler.retry(&key);
-        } else {
+        } else if self.south.rivals().has_room_for_idle() || self.scheduler.state(&key).is_some() {
             self.south.rivals_mut().insert(key.clone(), protocol);
         }
         // Several routes can share a prefix and metric, and the event does not say which are left.

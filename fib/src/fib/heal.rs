@@ -2,18 +2,20 @@
 
 use std::{io, time::Instant};
 
+use weft_proto::Set;
+
 use super::{
     Fib,
     events::{Exposure, Triage},
+    schedule::Occasion,
+    survey::{Progress, Survey},
 };
 use crate::{
     Kernel,
     descriptors::{ADDRESS, GROUP, INTERFACE, Key, LABEL, NEXTHOP, ROUTE, groups_by_id},
+    kernel::RouteQuery,
     scheduler::TxnKind,
 };
-
-/// How often in a row a dump may yield to updates.
-const PATIENCE: u32 = 2;
 
 impl<K: Kernel> Fib<K> {
     /// Takes in a batch of events without writing, and says whether there may be more.
@@ -27,6 +29,7 @@ impl<K: Kernel> Fib<K> {
         self.counters.overflows += found.overflows;
         if found.overflows > 0 {
             self.schedule.trigger_at(now);
+            self.schedule.doubt_rivals(now);
         } else if found.routes_in_doubt {
             self.schedule.trigger_soon(now);
         }
@@ -37,6 +40,10 @@ impl<K: Kernel> Fib<K> {
         if found.labels_changed || (found.interfaces_changed && !self.labels.is_empty()) {
             self.reread_labels(now);
             self.scheduler.retry_now(|key| matches!(key, Key::Label(_)));
+        }
+        if found.foreign_ipv4_routes != 0 {
+            self.placement.estimated(found.foreign_ipv4_routes);
+            self.choose_mode();
         }
         // Last, because only the reading shows which of the touched keys need repair.
         self.fights.judge(found.tampered, &mut self.scheduler, now);
@@ -51,18 +58,109 @@ impl<K: Kernel> Fib<K> {
         }
     }
 
+    pub(super) fn choose_mode(&mut self) {
+        // Before the first update there are no routes to judge by.
+        if self.scope.covers_computed() {
+            let mode = self.placement.choose(self.rib.mode(), &self.scheduler);
+            if self.rib.set_mode(mode, &mut self.scheduler) {
+                let reason = self.placement.explain(mode);
+                tracing::info!("{}", reason.as_deref().unwrap_or("IPv4 routes use nexthop groups"));
+            }
+        }
+    }
+
+    /// Queues the retries that are due, and begins a resync that is.
     pub(crate) fn fire_timers(&mut self, now: Instant) {
         self.fights.expire(now);
         if self.scheduler.next_retry().is_some_and(|at| at <= now) {
             self.cause = TxnKind::Retry;
             self.scheduler.retry_due(now);
         }
-        if self.schedule.take_due(now) {
-            self.cause = TxnKind::DownstreamResync;
-            self.reread(now);
-            self.reread_labels(now);
-            self.reread_routes(self.yielded_dumps < PATIENCE, now);
+        let Some(occasion) = self.schedule.take_due(self.surveying(), now) else { return };
+        self.cause = TxnKind::DownstreamResync;
+        if occasion == Occasion::Periodic {
+            let in_use = self.rib.interfaces().chain(self.labels.interfaces());
+            self.south.links_mut().prune(in_use, self.configured.statics());
         }
+        if self.south.links().lacks_an_address() {
+            self.south.links_mut().search_all_addresses();
+        }
+        self.south.links_mut().doubt_all();
+        self.reread(now);
+        self.reread_labels(now);
+        let begun = self.begin_survey(occasion);
+        self.or_later(begun, now);
+    }
+
+    /// The occasion of the survey that is under way.
+    pub(super) fn surveying(&self) -> Option<Occasion> {
+        self.survey.as_ref().map(|&(occasion, _)| occasion)
+    }
+
+    /// It replaces a survey that is under way.
+    pub(super) fn begin_survey(&mut self, occasion: Occasion) -> io::Result<()> {
+        self.drop_survey();
+        let query = RouteQuery {
+            thorough: occasion == Occasion::Rivals,
+            every_table: occasion == Occasion::Requested || self.south.routes_in_other_tables() > 0,
+            census: occasion == Occasion::Periodic,
+            ..RouteQuery::new(self.south.config())
+        };
+        self.survey =
+            Some((occasion, Survey::begin(query, self.scope, &mut self.south, &mut self.scheduler)?));
+        Ok(())
+    }
+
+    pub(super) fn drop_survey(&mut self) {
+        self.survey = None;
+        self.scheduler.end_audit();
+    }
+
+    /// Ends a requested survey that its call has not used.
+    pub(crate) fn end_request(&mut self) {
+        if self.surveying() == Some(Occasion::Requested) {
+            self.drop_survey();
+        }
+    }
+
+    /// Takes the survey one step further, and says whether there is more to do at once. One that was
+    /// requested is kept when it has ended.
+    pub(crate) fn advance_survey(&mut self, wait: bool, now: Instant) -> bool {
+        let Some((occasion, survey)) = &mut self.survey else { return false };
+        match (survey.step(wait, &mut self.south, &self.scheduler), *occasion) {
+            (Ok(Progress::Advanced), _) => {}
+            (Ok(Progress::Waiting), _) | (_, Occasion::Requested) => return false,
+            (Ok(Progress::Complete), _) => {
+                self.cause = TxnKind::DownstreamResync;
+                if self.accept_survey(now) > 0 {
+                    self.scheduler.retry_now(|_| true);
+                }
+            }
+            (Err(error), _) => {
+                self.drop_survey();
+                self.or_later::<()>(Err(error), now);
+            }
+        }
+        true
+    }
+
+    /// Takes note of what the complete survey has found, and returns how many routes differed.
+    pub(super) fn accept_survey(&mut self, now: Instant) -> usize {
+        let Some((_, survey)) = self.survey.take() else { return 0 };
+        let verdict = survey.accept(&mut self.south, &mut self.scheduler);
+        self.counters.resyncs += 1;
+        if verdict.rival_left {
+            self.scheduler.retry_now(|_| true);
+        }
+        if verdict.rivals_in_doubt {
+            self.schedule.doubt_rivals(now);
+        } else if verdict.coverage.rivals {
+            self.schedule.rivals_are_known();
+        }
+        self.schedule.surveyed(verdict.presumptions_remain, now);
+        self.placement.counted(verdict.coverage.foreign_ipv4);
+        self.choose_mode();
+        verdict.drift
     }
 
     pub(super) fn refresh(&mut self, descriptor: usize) -> io::Result<usize> {
@@ -70,9 +168,8 @@ impl<K: Kernel> Fib<K> {
         self.scheduler.refresh(&mut self.south, descriptor, |key| scope.covers(key))
     }
 
-    /// Reads interfaces, addresses, nexthops and groups, and returns how many had changed. Each is
-    /// named in terms of those before it, which fixes the order.
-    pub(super) fn try_reread(&mut self) -> io::Result<usize> {
+    /// Reads the interfaces and addresses that are in doubt, and returns how many had changed.
+    pub(super) fn try_reread_links(&mut self) -> io::Result<usize> {
         let interfaces = self.refresh(INTERFACE)?;
         if interfaces > 0 {
             self.rib.rechoose_hops(&mut self.scheduler);
@@ -84,20 +181,29 @@ impl<K: Kernel> Fib<K> {
         if interfaces + addresses > 0 {
             self.configured.resolve_gateways(&self.south, &mut self.scheduler);
         }
+        Ok(interfaces + addresses)
+    }
+
+    /// Also reads nexthops and groups. Each is named in terms of what is read before it, which fixes the order.
+    pub(super) fn try_reread(&mut self, now: Instant) -> io::Result<usize> {
+        let links = self.try_reread_links()?;
         let groups = groups_by_id(self.scheduler.metadata());
         let objects = self.refresh(NEXTHOP)? + self.refresh(GROUP)?;
         let lost = groups.iter().filter(|(_, group)| self.scheduler.actual(&Key::Group(**group)).is_none());
         if lost.clone().any(|(&id, _)| self.south.objects().owner(id).is_some()) {
             // Somebody has overwritten a group, and our routes still point at it.
-            self.refresh(ROUTE)?;
-        } else if lost.count() > 0 {
-            self.scheduler.observe_cascade(ROUTE, |key| matches!(key, Key::Group(_)));
+            self.schedule.trigger_at(now);
         }
-        Ok(interfaces + addresses + objects)
+        let deleted = lost.filter(|&(&id, _)| self.south.objects().owner(id).is_none());
+        let deleted: Set<_> = deleted.map(|(_, &group)| Key::Group(group)).collect();
+        if !deleted.is_empty() {
+            self.scheduler.observe_cascade(ROUTE, |key| deleted.contains(key));
+        }
+        Ok(links + objects)
     }
 
     pub(super) fn reread(&mut self, now: Instant) -> usize {
-        let result = self.try_reread();
+        let result = self.try_reread(now);
         self.or_later(result, now)
     }
 
@@ -107,26 +213,12 @@ impl<K: Kernel> Fib<K> {
         self.labels.enable_inputs(&mut self.south, &self.scheduler);
     }
 
-    pub(super) fn reread_routes(&mut self, patient: bool, now: Instant) {
-        let rivals = self.south.rivals().len();
-        self.south.set_patient(patient);
-        let result = self.refresh(ROUTE);
-        self.south.set_patient(false);
-        self.yielded_dumps = if result.is_ok() { 0 } else { self.yielded_dumps + 1 };
-        self.counters.resyncs += u64::from(result.is_ok());
-        if self.or_later(result, now) > 0 || self.south.rivals().len() < rivals {
-            self.scheduler.retry_now(|_| true);
-        }
-    }
-
     /// A reading that failed is made up for by a complete one soon after.
-    fn or_later(&mut self, result: io::Result<usize>, now: Instant) -> usize {
+    pub(super) fn or_later<T: Default>(&mut self, result: io::Result<T>, now: Instant) -> T {
         result.unwrap_or_else(|error| {
-            if error.kind() != io::ErrorKind::Interrupted {
-                tracing::warn!(%error, "cannot read the kernel's routing state; trying again");
-            }
+            tracing::warn!(%error, "cannot read the kernel's routing state; trying again");
             self.schedule.trigger_soon(now);
-            0
+            T::default()
         })
     }
 }

@@ -29,6 +29,7 @@ impl<K: Kernel> Fib<K> {
         routes.pending = routes.pending.saturating_sub(routes_without_next_hop);
         FibStatus {
             mode: self.rib.mode(),
+            mode_reason: self.placement.explain(self.rib.mode()),
             synced: self.scope.covers_computed(),
             adopted_routes: self.adopted,
             routes,
@@ -85,6 +86,7 @@ impl<K: Kernel> Fib<K> {
                 config.protocol, config.table
             ));
         }
+        warnings.extend(self.labels.warning());
         warnings
     }
 
@@ -150,6 +152,9 @@ impl<K: Kernel> Fib<K> {
                 name: descriptor.chars().take(80).collect(),
                 known: known.join(", "),
             })?;
+        if view == View::Southbound {
+            self.south.links_mut().doubt_all();
+        }
         self.scheduler
             .dump(&mut self.south, position, view)
             .map_err(FibError::kernel("read the kernel's routing state"))

@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 
 use super::computed::{has_carrier, working};
 use crate::{
-    LabelRoute,
+    LabelHop, LabelRoute,
     descriptors::{Key, Linux, South, Value},
     kernel::LOOPBACK,
     scheduler::Scheduler,
 };
+
+/// Linux allows an MPLS route 4,096 bytes, which hold about so many next hops.
+const MAX_HOPS: usize = 100;
 
 /// Whether an interface accepts labelled packets.
 #[derive(Clone, PartialEq, Eq)]
@@ -24,9 +27,26 @@ pub(super) struct Labels {
     inputs: BTreeMap<u32, Input>,
 }
 
+pub(super) fn hops_of(route: &LabelRoute) -> &[LabelHop] {
+    match route {
+        LabelRoute::Forward(hops) => hops,
+        LabelRoute::Local => &[],
+    }
+}
+
 impl Labels {
     pub(super) fn is_empty(&self) -> bool {
         self.routes.is_empty()
+    }
+
+    /// The interfaces that labelled packets leave by or may arrive on.
+    pub(super) fn interfaces(&self) -> impl Iterator<Item = u32> {
+        self.routes.values().flat_map(hops_of).map(|hop| hop.ifindex).chain(self.inputs.keys().copied())
+    }
+
+    pub(super) fn warning(&self) -> Option<String> {
+        let wide = self.routes.values().filter(|route| hops_of(route).len() > MAX_HOPS).count();
+        (wide > 0).then(|| format!("label routes that use only {MAX_HOPS} of their next hops, which is all that the kernel takes: {wide}"))
     }
 
     pub(super) fn set(&mut self, label: u32, route: Option<LabelRoute>, scheduler: &mut Scheduler<Linux>) {
@@ -58,7 +78,9 @@ impl Labels {
     fn desire(&self, label: u32, scheduler: &mut Scheduler<Linux>) {
         let route = self.routes.get(&label).map(|route| match route {
             LabelRoute::Forward(hops) => {
-                LabelRoute::Forward(working(hops, |hop| has_carrier(scheduler, hop.ifindex)))
+                let mut hops: Vec<_> = working(hops, |hop| has_carrier(scheduler, hop.ifindex));
+                hops.truncate(MAX_HOPS);
+                LabelRoute::Forward(hops)
             }
             LabelRoute::Local => LabelRoute::Local,
         });

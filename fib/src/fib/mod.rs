@@ -9,11 +9,13 @@ mod fights;
 mod heal;
 mod inspect;
 mod labels;
+mod placement;
 mod report;
 mod resync;
 mod schedule;
 mod scope;
 mod status;
+mod survey;
 
 use std::time::{Instant, SystemTime};
 
@@ -27,13 +29,16 @@ use crate::{
     descriptors::{self, ADDRESS, INTERFACE, Key, LABEL, Linux, NEXTHOP, ROUTE, Southbound},
     scheduler::{Scheduler, TxnKind},
 };
+use adopt::Inheritance;
 use computed::Rib;
 use configured::Configured;
 use fights::Fights;
 use labels::Labels;
+use placement::Placement;
 use report::Reporter;
-use schedule::ResyncSchedule;
+use schedule::{Occasion, ResyncSchedule};
 use scope::Scope;
+use survey::Survey;
 
 /// The operations in one transaction of a long write. An urgent update waits for at most one slice.
 const SLICE: usize = 1024;
@@ -57,7 +62,9 @@ pub struct Fib<K> {
     rib: Rib,
     labels: Labels,
     configured: Configured,
+    placement: Placement,
     schedule: ResyncSchedule,
+    survey: Option<(Occasion, Survey)>,
     fights: Fights,
     reporter: Reporter,
     counters: Counters,
@@ -66,48 +73,47 @@ pub struct Fib<K> {
     /// What the next transaction is put down to.
     cause: TxnKind,
     prompt_retries: u32,
-    yielded_dumps: u32,
 }
 
 impl<K: Kernel> Fib<K> {
     /// Reads the kernel, and writes nothing.
     pub fn new(config: FibConfig, kernel: K, now: Instant) -> Result<Self, FibError> {
+        Self::open(config, kernel, now, || {})
+    }
+
+    /// Like [`Self::new`], and calls `on_warm` as soon as it meets a computed route.
+    pub(crate) fn open(
+        config: FibConfig,
+        kernel: K,
+        now: Instant,
+        on_warm: impl FnOnce(),
+    ) -> Result<Self, FibError> {
         config.validate()?;
         let mut scheduler = Scheduler::new(descriptors::all(), HISTORY_BYTES, now);
-        let (mut south, mut scope, mut adopted) = (Southbound::new(config, kernel), Scope::default(), 0);
-        let mut read = || {
-            for descriptor in [INTERFACE, ADDRESS, NEXTHOP, LABEL] {
-                scheduler.refresh(&mut south, descriptor, |key| scope.covers(key))?;
-            }
-            scheduler.survey(&mut south, ROUTE, &mut |key, _, _| {
-                adopted += usize::from(!matches!(key, Key::Static(_)));
-                scope.skip(&key);
-            })
-        };
-        read().map_err(FibError::kernel("read the kernel's routing state"))?;
-        let mode = match (south.config().nexthop_objects, south.objects().are_supported()) {
-            (true, true) => NexthopMode::Objects,
-            (true, false) => {
-                tracing::info!("the kernel has no nexthop objects, so each route carries its next hops");
-                NexthopMode::Inline
-            }
-            (false, _) => NexthopMode::Inline,
-        };
+        let mut south = Southbound::new(config, kernel);
+        for descriptor in [INTERFACE, ADDRESS, NEXTHOP, LABEL] {
+            (scheduler.refresh(&mut south, descriptor, |key| Scope::default().covers(key)))
+                .map_err(FibError::kernel("read the kernel's routing state"))?;
+        }
+        let (found, mut placement) =
+            (Inheritance::read(&mut south, &scheduler, on_warm), Placement::default());
+        placement.counted(found.foreign_ipv4);
         let mut fib = Self {
-            rib: Rib::new(south.config(), mode),
+            rib: Rib::new(south.config(), found.mode(&south)),
             schedule: ResyncSchedule::new(south.config().resync_interval, now),
             scheduler,
             south,
-            scope,
+            scope: found.scope,
+            placement,
+            survey: None,
             labels: Labels::default(),
             configured: Configured::default(),
             fights: Fights::default(),
             reporter: Reporter::default(),
             counters: Counters::default(),
-            adopted,
+            adopted: found.computed_routes,
             cause: TxnKind::Notification,
             prompt_retries: 0,
-            yielded_dumps: 0,
         };
         fib.settle(now);
         Ok(fib)
@@ -147,8 +153,14 @@ impl<K: Kernel> Fib<K> {
     ) -> Result<TxnRecord, FibError> {
         statics.validate()?;
         self.handle_kernel_events(now);
-        if mode != ApplyMode::DryRun && !self.scope.covers_addresses() {
-            self.adopt_statics()?;
+        self.south.links_mut().watch_statics(&statics);
+        if mode != ApplyMode::DryRun {
+            self.scope.manage_addresses();
+        }
+        self.try_reread_links().map_err(FibError::kernel("read the interfaces and their addresses"))?;
+        // After the interfaces, by whose names static routes are compared.
+        if mode != ApplyMode::DryRun && self.scope.manage_static_routes() {
+            self.adopt_routes(|key| matches!(key, Key::Static(_)), now);
         }
         let changes = self.configured.changes(&statics, &self.south);
         let record = self.scheduler.transact(&mut self.south, TxnKind::Configuration, changes, mode, now);
@@ -175,13 +187,21 @@ impl<K: Kernel> Fib<K> {
     /// Does the retries and resyncs that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.absorb_events(now);
+        self.finish_survey(now);
         self.fire_timers(now);
+        self.finish_survey(now);
+    }
+
+    fn finish_survey(&mut self, now: Instant) {
+        self.settle(now);
+        while self.advance_survey(true, now) {}
         self.settle(now);
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Instant> {
-        [self.scheduler.next_retry(), self.schedule.next(), self.fights.over_at()].into_iter().flatten().min()
+        let resync = self.schedule.next(self.surveying());
+        [self.scheduler.next_retry(), resync, self.fights.over_at()].into_iter().flatten().min()
     }
 
     /// News for route computation. There is some after every update.
@@ -193,6 +213,7 @@ impl<K: Kernel> Fib<K> {
     pub(crate) fn stage(&mut self, update: RibUpdate, now: Instant) {
         // First, so that the update is planned against the links as they are now.
         self.absorb_events(now);
+        self.watch_interfaces(&update, now);
         self.cause = TxnKind::Update;
         self.reporter.expect(update.sequence);
         self.rib.choose_sources(self.south.links(), &mut self.scheduler);
@@ -207,14 +228,31 @@ impl<K: Kernel> Fib<K> {
             }
         }
         self.rib.set_routes(update.routes, &mut self.scheduler);
-        if !self.scope.covers_computed() {
+        if self.scope.covers_computed() {
+            self.choose_mode();
+        } else {
             self.adopt_computed(now);
+        }
+    }
+
+    /// Reads the interfaces that the update is the first to use.
+    fn watch_interfaces(&mut self, update: &RibUpdate, now: Instant) {
+        let of_groups = update.groups.iter().flat_map(|(_, hops)| hops).map(|hop| hop.ifindex);
+        let of_labels = update.labels.iter().flat_map(|(_, route)| route).flat_map(labels::hops_of);
+        let inputs = update.mpls_interfaces.iter().flatten().copied();
+        for index in of_groups.chain(of_labels.map(|hop| hop.ifindex)).chain(inputs) {
+            self.south.links_mut().watch(index);
+        }
+        if self.south.links().is_stale() {
+            let read = self.try_reread_links();
+            self.or_later(read, now);
         }
     }
 
     /// Shows the scheduler the kernel's computed routes, now that it has the whole RIB to hold them against.
     fn adopt_computed(&mut self, now: Instant) {
         let has_routes = self.scope.manage_computed();
+        self.choose_mode();
         self.cause = TxnKind::FullResync;
         if let Err(error) = adopt::match_groups(&self.rib, &mut self.south, &mut self.scheduler) {
             tracing::warn!(%error, "cannot match the kernel's nexthop groups, so routes will move to new ones");
@@ -222,18 +260,16 @@ impl<K: Kernel> Fib<K> {
         self.reread(now);
         self.reread_labels(now);
         if has_routes {
-            self.reread_routes(false, now);
+            self.adopt_routes(|key| matches!(key, Key::Route(_) | Key::Leftover(_)), now);
+            self.counters.resyncs += 1;
         }
     }
 
-    fn adopt_statics(&mut self) -> Result<(), FibError> {
-        self.scope.manage_addresses();
-        let has_routes = self.scope.manage_static_routes();
-        self.refresh(ADDRESS).map_err(FibError::kernel("read the interfaces' addresses"))?;
-        if has_routes {
-            self.refresh(ROUTE).map_err(FibError::kernel("read the routes"))?;
-        }
-        Ok(())
+    /// Nothing is believed of these routes yet, so a dump that lacks some misleads nobody: writing one of
+    /// those finds it in its place.
+    fn adopt_routes(&mut self, kind: impl Fn(&Key) -> bool, now: Instant) {
+        let read = self.scheduler.refresh(&mut self.south, ROUTE, kind);
+        self.or_later(read, now);
     }
 
     pub(crate) fn is_busy(&self) -> bool {
@@ -260,6 +296,9 @@ impl<K: Kernel> Fib<K> {
     fn review(&mut self, failed: bool, now: Instant) {
         self.reporter.touch();
         let descriptors::Aftermath { collided, wrote_address } = self.south.take_aftermath();
+        if failed || wrote_address {
+            self.south.links_mut().doubt_all();
+        }
         // Most refusals mean that the kernel has changed and its notification has yet to be read.
         if (failed || wrote_address) && self.reread(now) > 0 && self.prompt_retries < PROMPT_RETRIES {
             self.prompt_retries += 1;
@@ -267,6 +306,9 @@ impl<K: Kernel> Fib<K> {
         }
         if collided || (wrote_address && self.exposure().routes_vanish_silently()) {
             self.schedule.trigger_soon(now);
+        }
+        if self.south.rivals().has_presumptions() {
+            self.schedule.confirm_presumptions(now);
         }
         self.rib.avoid_refused_nexthops(&mut self.scheduler);
     }

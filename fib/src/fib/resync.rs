@@ -1,14 +1,14 @@
 //! The three resyncs on request, and leaving the kernel clean.
 
-use std::{fmt, time::Instant};
+use std::{fmt, io, time::Instant};
 
 use serde::Serialize;
 use weft_proto::Set;
 
-use super::Fib;
+use super::{Fib, schedule::Occasion, survey::Progress};
 use crate::{
     ApplyMode, Difference, FibError, GraphSnapshot, Kernel, RibUpdate, TxnRecord,
-    descriptors::{INTERFACE, Key, LABEL, ROUTE},
+    descriptors::{INTERFACE, Key, LABEL},
     scheduler::TxnKind,
 };
 
@@ -61,7 +61,7 @@ impl<K: Kernel> Fib<K> {
     /// Reads the kernel again and repairs it. The desired state stays.
     pub fn resync_downstream(&mut self, options: ResyncOptions, now: Instant) -> Result<Resync, FibError> {
         self.absorb_events(now);
-        let drift = self.reread_everything()?;
+        let drift = self.reread_everything(now)?;
         if options.retry {
             self.scheduler.retry_now(|_| true);
         }
@@ -78,32 +78,64 @@ impl<K: Kernel> Fib<K> {
     /// Takes `rib` as the whole RIB, and reads the kernel again.
     pub fn resync_full(&mut self, rib: RibUpdate, now: Instant) -> Result<TxnRecord, FibError> {
         self.replace_rib(rib, now);
-        let read = self.reread_everything();
+        let read = self.reread_everything(now);
         let record = self.reconcile(TxnKind::FullResync, now);
         read.map(|_| record)
     }
 
     /// What a downstream resync would find. It writes nothing, and changes no belief of the FIB's.
     pub fn differences(&mut self) -> Result<Vec<Difference>, FibError> {
-        let (scope, mut differences) = (self.scope, Vec::new());
-        for descriptor in INTERFACE..=ROUTE {
-            let found = self.scheduler.compare(&mut self.south, descriptor, |key| scope.covers(key));
-            differences.extend(found.map_err(FibError::kernel("read the kernel's routing state"))?);
+        let mut compare = || {
+            self.complete_requested_survey()?;
+            self.south.links_mut().doubt_all();
+            let (scope, mut differences) = (self.scope, Vec::new());
+            for descriptor in INTERFACE..=LABEL {
+                differences
+                    .extend(self.scheduler.compare(&mut self.south, descriptor, |key| scope.covers(key))?);
+            }
+            differences
+                .extend(self.survey.iter().flat_map(|(_, survey)| survey.differences(&self.scheduler)));
+            Ok(differences)
+        };
+        let differences = compare().map_err(FibError::kernel("read the kernel's routing state"));
+        self.drop_survey();
+        differences
+    }
+
+    /// Begins the survey for the next call of [`Self::differences`] or of a resync, so that the call need not
+    /// wait for the kernel. Says whether that call can be made now.
+    pub(crate) fn prepare_request(&mut self) -> bool {
+        match &self.survey {
+            Some((Occasion::Requested, survey)) => survey.has_ended(),
+            Some((Occasion::Periodic | Occasion::Triggered, _)) => false,
+            // If it cannot begin, the call will report why.
+            Some((Occasion::Rivals, _)) | None => self.begin_survey(Occasion::Requested).is_err(),
         }
-        Ok(differences)
+    }
+
+    fn complete_requested_survey(&mut self) -> io::Result<()> {
+        if self.surveying() != Some(Occasion::Requested) {
+            self.begin_survey(Occasion::Requested)?;
+        }
+        while let Some((_, survey)) = &mut self.survey
+            && survey.step(true, &mut self.south, &self.scheduler)? != Progress::Complete
+        {}
+        Ok(())
     }
 
     /// Forgets the RIB and the static routes, and deletes every route, label and nexthop of ours,
     /// whichever run wrote it. Addresses stay, since an operator may be logged in through one.
     pub fn remove_all(&mut self, now: Instant) -> Result<Removed, FibError> {
         self.absorb_events(now);
+        // One that is under way was begun with a narrower scope.
+        self.drop_survey();
         self.scope.manage_computed();
         self.scope.manage_static_routes();
         self.withdraw_all_but(&RibUpdate::default());
         self.configured.clear_routes(&mut self.scheduler);
         let before = self.south.writes();
         for round in 0..REMOVAL_ROUNDS {
-            if self.reread_everything()? == 0 && round > 0 {
+            if self.reread_everything(now)? == 0 && round > 0 {
                 break;
             }
             self.cause = TxnKind::FullResync;
@@ -123,11 +155,16 @@ impl<K: Kernel> Fib<K> {
         })
     }
 
-    fn reread_everything(&mut self) -> Result<usize, FibError> {
-        let mut read = || Ok(self.try_reread()? + self.refresh(LABEL)? + self.refresh(ROUTE)?);
-        let drift = read().map_err(FibError::kernel("read the kernel's routing state"))?;
-        self.counters.resyncs += 1;
-        Ok(drift)
+    fn reread_everything(&mut self, now: Instant) -> Result<usize, FibError> {
+        self.south.doubt_all();
+        let mut read = || {
+            let drift = self.try_reread(now)? + self.refresh(LABEL)?;
+            self.complete_requested_survey()?;
+            Ok(drift + self.accept_survey(now))
+        };
+        let drift = read().map_err(FibError::kernel("read the kernel's routing state"));
+        self.drop_survey();
+        drift
     }
 
     fn replace_rib(&mut self, rib: RibUpdate, now: Instant) {

@@ -1,26 +1,64 @@
-//! When to read all routes again.
+//! When to read all routes again, and how deeply.
 
 use std::time::{Duration, Instant};
+
+use weft_proto::Backoff;
 
 /// A resync waits this long after its cause, so that the reroute goes first.
 const DELAY: Duration = Duration::from_millis(50);
 /// The least time between two resyncs that have a cause.
 const GAP: Duration = Duration::from_millis(250);
 
+/// Between the dumps that look for a route which is only presumed to be ours. They may never list it.
+const CONFIRMATIONS: Backoff = Backoff::new(GAP, Duration::from_secs(60));
+
+/// Why routes are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    Periodic,
+    /// Routes of ours may have gone.
+    Triggered,
+    /// Everybody's routes are read, to learn of rivals. That is slow beside a large table, so it gives way
+    /// to a triggered or requested resync.
+    Rivals,
+    /// A caller waits for the result.
+    Requested,
+}
+
 pub(super) struct ResyncSchedule {
     interval: Duration,
     periodic: Option<Instant>,
     triggered: Option<Instant>,
+    rivals: Option<Instant>,
     last: Option<Instant>,
+    failed_confirmations: u32,
 }
 
 impl ResyncSchedule {
     pub(super) fn new(interval: Duration, now: Instant) -> Self {
-        Self { interval, periodic: after(now, interval), triggered: None, last: None }
+        Self {
+            interval,
+            periodic: after(now, interval),
+            triggered: None,
+            rivals: None,
+            last: None,
+            failed_confirmations: 0,
+        }
     }
 
-    pub(super) fn next(&self) -> Option<Instant> {
-        [self.periodic, self.triggered].into_iter().flatten().min()
+    /// The resyncs that may follow the one that is `running`. Each covers or goes before those after it.
+    fn planned(&self, running: Option<Occasion>) -> impl Iterator<Item = (Instant, Occasion)> {
+        let times = match running {
+            None => [self.periodic, self.triggered, self.rivals],
+            Some(Occasion::Rivals) => [None, self.triggered, None],
+            Some(_) => [None; 3],
+        };
+        let occasions = times.into_iter().zip([Occasion::Periodic, Occasion::Triggered, Occasion::Rivals]);
+        occasions.filter_map(|(at, occasion)| Some((at?, occasion)))
+    }
+
+    pub(super) fn next(&self, running: Option<Occasion>) -> Option<Instant> {
+        self.planned(running).map(|(at, _)| at).min()
     }
 
     pub(super) fn trigger_at(&mut self, at: Instant) {
@@ -32,13 +70,39 @@ impl ResyncSchedule {
         self.trigger_at(now + DELAY);
     }
 
-    /// Whether a resync is due. If so, the caller runs it.
-    pub(super) fn take_due(&mut self, now: Instant) -> bool {
-        let due = self.next().is_some_and(|at| at <= now);
-        if due {
-            (self.periodic, self.triggered, self.last) = (after(now, self.interval), None, Some(now));
+    pub(super) fn confirm_presumptions(&mut self, now: Instant) {
+        self.trigger_at(now + CONFIRMATIONS.delay(self.failed_confirmations));
+    }
+
+    pub(super) fn surveyed(&mut self, presumptions_remain: bool, now: Instant) {
+        self.failed_confirmations =
+            if presumptions_remain { self.failed_confirmations.saturating_add(1) } else { 0 };
+        if presumptions_remain {
+            self.confirm_presumptions(now);
         }
-        due
+    }
+
+    /// Plans a search for rivals, which stays planned until [`Self::rivals_are_known`].
+    pub(super) fn doubt_rivals(&mut self, now: Instant) {
+        self.rivals.get_or_insert(now + GAP + DELAY);
+    }
+
+    pub(super) fn rivals_are_known(&mut self) {
+        self.rivals = None;
+    }
+
+    /// The resync that is due, which the caller then runs.
+    pub(super) fn take_due(&mut self, running: Option<Occasion>, now: Instant) -> Option<Occasion> {
+        let (_, occasion) = self.planned(running).find(|&(at, _)| at <= now)?;
+        // Should this one fail or give way, the search for rivals must not start again at once.
+        self.rivals = self.rivals.map(|at| at.max(now + GAP));
+        if occasion != Occasion::Rivals {
+            (self.triggered, self.last) = (None, Some(now));
+        }
+        if occasion == Occasion::Periodic {
+            self.periodic = after(now, self.interval);
+        }
+        Some(occasion)
     }
 }
 

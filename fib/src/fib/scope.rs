@@ -47,10 +47,6 @@ impl Scope {
         self.computed == Kind::Managed
     }
 
-    pub(super) fn covers_addresses(self) -> bool {
-        self.addresses
-    }
-
     /// Notes that the kernel holds a route of ours that the scheduler was not told of.
     pub(super) fn skip(&mut self, route: &Key) {
         match route {

@@ -18,6 +18,8 @@ pub enum NexthopMode {
     Objects,
     /// Each by itself.
     Inline,
+    /// IPv4 routes each by itself and IPv6 routes through groups, because other programs have many IPv4 routes.
+    Ipv4Inline,
 }
 
 /// The requests sent to the kernel since the start.
@@ -125,6 +127,8 @@ pub struct MplsStatus {
 pub struct FibStatus {
     /// How routes name their next hops.
     pub mode: NexthopMode,
+    /// Why the FIB has chosen another mode than the configured one.
+    pub mode_reason: Option<String>,
     /// Whether the first update has come. Until then, adopted routes are not among the counts.
     pub synced: bool,
     /// The computed routes found at the start.

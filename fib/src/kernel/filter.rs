@@ -1,16 +1,20 @@
-//! The socket filter that keeps irrelevant notifications from waking the FIB or overflowing its socket.
+//! The socket filters that keep irrelevant notifications from waking the FIB or overflowing its sockets.
 
 use libc::{
-    BPF_ABS, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_LDX, BPF_MISC, BPF_RET,
-    BPF_TAX, BPF_W, RTA_PRIORITY, RTM_DELROUTE, RTM_NEWROUTE, SKF_AD_NLATTR, SKF_AD_OFF,
+    BPF_ABS, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_LDX,
+    BPF_MISC, BPF_RET, BPF_TAX, BPF_W, RTA_PRIORITY, RTM_DELROUTE, RTM_NEWROUTE, SKF_AD_NLATTR, SKF_AD_OFF,
+    SKF_AD_RANDOM,
 };
 use socket2::SockFilter;
 
 use super::{
     route::ROUTE_HEADER,
-    wire::{HEADER, INET6, MPLS},
+    wire::{HEADER, INET, INET6, MPLS},
 };
 use crate::FibConfig;
+
+/// One in so many changes to other programs' IPv4 routes passes, to keep count of those routes.
+pub(super) const SAMPLE: u32 = 1024;
 
 const TYPE: u32 = 4;
 const SENDER: u32 = 12;
@@ -23,6 +27,7 @@ enum To {
     Next,
     Route,
     Foreign,
+    Sample,
     Pass,
     Drop,
 }
@@ -33,14 +38,23 @@ enum Line {
     Mark(To),
 }
 
-/// Drops the echoes of writes from `port`, other programs' routes that cannot collide with ours, and
-/// the kernel's own deletions of our IPv6 routes. Those follow from a link or nexthop event that
-/// does pass, and would come by the hundred thousand just when a reroute needs the thread.
-pub(super) fn program(port: u32, config: &FibConfig) -> Vec<SockFilter> {
+fn load(size: u32, offset: u32) -> Line {
+    Line::Do(BPF_LD | size | BPF_ABS, offset)
+}
+
+// Loads are big-endian and netlink is not.
+fn word(value: u32) -> u32 {
+    value.to_be()
+}
+
+fn half(value: u16) -> u32 {
+    value.to_be().into()
+}
+
+/// Drops the echoes of writes from `port`, all but a sample of other programs' routes that cannot collide with
+/// ours, and news of our IPv6 routes that names no sender.
+pub(super) fn changes(port: u32, config: &FibConfig) -> Vec<SockFilter> {
     use {Line::*, To::*};
-    let load = |size, offset| Do(BPF_LD | size | BPF_ABS, offset);
-    // Loads are big-endian and netlink is not.
-    let (word, half) = (u32::to_be, |value: u16| u32::from(value.to_be()));
     assemble(&[
         load(BPF_W, SENDER),
         IfEqual(word(port), Drop, Next),
@@ -60,12 +74,34 @@ pub(super) fn program(port: u32, config: &FibConfig) -> Vec<SockFilter> {
         Do(BPF_LD | BPF_IMM, (HEADER + ROUTE_HEADER) as u32),
         Do(BPF_LDX | BPF_IMM, RTA_PRIORITY.into()),
         load(BPF_W, (SKF_AD_OFF + SKF_AD_NLATTR) as u32),
-        IfEqual(0, Drop, Next),
+        IfEqual(0, Sample, Next),
         Do(BPF_MISC | BPF_TAX, 0),
         Do(BPF_LD | BPF_W | BPF_IND, 4),
         IfEqual(word(config.metric), Pass, Next),
-        IfEqual(word(config.static_metric()), Pass, Drop),
+        IfEqual(word(config.static_metric()), Pass, Sample),
+        Mark(Sample),
+        load(BPF_B, FAMILY),
+        IfEqual(INET.into(), Next, Drop),
+        load(BPF_W, (SKF_AD_OFF + SKF_AD_RANDOM) as u32),
+        Do(BPF_ALU | BPF_AND | BPF_K, SAMPLE - 1),
+        IfEqual(0, Pass, Drop),
         Mark(Pass),
+        Do(BPF_RET | BPF_K, u32::MAX),
+        Mark(Drop),
+        Do(BPF_RET | BPF_K, 0),
+    ])
+}
+
+/// Passes only the deletions of our routes that name no sender.
+pub(super) fn anonymous_deletions(config: &FibConfig) -> Vec<SockFilter> {
+    use {Line::*, To::*};
+    assemble(&[
+        load(BPF_H, TYPE),
+        IfEqual(half(RTM_DELROUTE), Next, Drop),
+        load(BPF_B, PROTOCOL),
+        IfEqual(config.protocol.into(), Next, Drop),
+        load(BPF_W, SENDER),
+        IfEqual(0, Next, Drop),
         Do(BPF_RET | BPF_K, u32::MAX),
         Mark(Drop),
         Do(BPF_RET | BPF_K, 0),

@@ -1,57 +1,114 @@
 //! Interfaces and their addresses on the wire.
 
-use libc::{
-    IFA_ADDRESS, IFA_F_DADFAILED, IFA_F_TENTATIVE, IFA_LOCAL, IFF_LOWER_UP, IFF_UP, IFLA_IFNAME, RTM_NEWADDR,
-};
+use std::{net::IpAddr, sync::Arc};
+
+use libc::{IFA_ADDRESS, IFA_LOCAL, IFLA_IFNAME, RT_SCOPE_UNIVERSE, RTM_NEWADDR};
+use netlink_packet_route::{address::AddressHeaderFlags, link::LinkFlags};
 
 use super::{
     Address, Interface, Verb,
-    wire::{Writer, attributes, family, read_address, read_text, read_u32},
+    wire::{INET, INET6, Writer, attributes, family, read_address, read_text, read_u32, readable},
 };
 use crate::InterfaceAddress;
 
 const IFA_PROTO: u16 = 11;
 
 /// The size of `struct ifinfomsg`.
-pub(super) const LINK_HEADER: usize = 16;
+const LINK_HEADER: usize = 16;
 /// The size of `struct ifaddrmsg`.
-pub(super) const ADDRESS_HEADER: usize = 8;
+const ADDRESS_HEADER: usize = 8;
+
+/// What Weft reads of a link message.
+#[derive(Clone, Debug)]
+pub(crate) struct LinkRecord {
+    pub(crate) index: u32,
+    /// The kernel's names are bytes. Those that are not UTF-8 become U+FFFD.
+    pub(crate) name: Arc<str>,
+    pub(crate) flags: LinkFlags,
+}
+
+impl From<LinkRecord> for Interface {
+    fn from(LinkRecord { index, name, flags }: LinkRecord) -> Self {
+        Self { index, name, usable: flags.contains(LinkFlags::Up | LinkFlags::LowerUp) }
+    }
+}
+
+/// What Weft reads of an address message.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct AddressRecord {
+    pub(crate) address: Address,
+    pub(crate) flags: AddressHeaderFlags,
+    pub(crate) global: bool,
+}
+
+impl AddressRecord {
+    /// What tells it from all other addresses. An IPv6 address stays the same when its peer is changed.
+    pub(crate) fn identity(&self) -> (u32, InterfaceAddress, Option<IpAddr>) {
+        (self.address.ifindex, self.address.address, self.address.peer.filter(IpAddr::is_ipv4))
+    }
+}
+
+/// The kernel's indices are positive numbers of 32 bits with a sign.
+pub(super) fn is_index(index: u32) -> bool {
+    i32::try_from(index).is_ok_and(i32::is_positive)
+}
+
+pub(super) fn link_header(index: u32) -> [u8; LINK_HEADER] {
+    let mut header = [0; LINK_HEADER];
+    header[4..8].copy_from_slice(&index.to_ne_bytes());
+    header
+}
+
+pub(super) fn address_header(family: u8, length: u8, index: u32) -> [u8; ADDRESS_HEADER] {
+    let [a, b, c, d] = index.to_ne_bytes();
+    [family, length, 0, 0, a, b, c, d]
+}
 
 /// `None` also for a bridge's news of its ports, which comes as link messages of another family.
-pub(super) fn decode_interface(payload: &[u8]) -> Option<Interface> {
+pub(crate) fn decode_link(payload: &[u8]) -> Option<LinkRecord> {
     let (header @ [0, ..], body) = payload.split_first_chunk::<LINK_HEADER>()? else { return None };
-    let (_, name) = attributes(body).find(|&(kind, _)| kind == IFLA_IFNAME)?;
-    let needed = (IFF_UP | IFF_LOWER_UP) as u32;
-    Some(Interface {
-        index: read_u32(&header[4..])?,
-        name: read_text(name).into(),
-        usable: read_u32(&header[8..])? & needed == needed,
+    let index = read_u32(&header[4..])?;
+    let name = attributes(body).find(|&(kind, _)| kind == IFLA_IFNAME).map(|(_, name)| read_text(name));
+    Some(LinkRecord {
+        index,
+        name: readable("a link's name", name).map_or_else(|| format!("if{index}").into(), Arc::from),
+        flags: LinkFlags::from_bits_retain(read_u32(&header[8..])?),
     })
 }
 
-pub(super) fn decode_address(payload: &[u8]) -> Option<Address> {
-    let (&[_, length, flags, _, ref index @ ..], body) = payload.split_first_chunk::<ADDRESS_HEADER>()?;
-    let (mut local, mut peer, mut protocol) = (None, None, 0);
+/// `None` also for addresses that are not IP.
+pub(crate) fn decode_address(payload: &[u8]) -> Option<AddressRecord> {
+    let (&[INET | INET6, length, flags, scope, ref index @ ..], body) =
+        payload.split_first_chunk::<ADDRESS_HEADER>()?
+    else {
+        return None;
+    };
+    let (mut local, mut remote, mut protocol) = (None, None, None);
     for (kind, value) in attributes(body) {
         match kind {
-            IFA_LOCAL => local = read_address(value),
-            IFA_ADDRESS => peer = read_address(value),
-            IFA_PROTO => protocol = *value.first()?,
+            IFA_LOCAL => local = readable("an address's local end", read_address(value)),
+            IFA_ADDRESS => remote = readable("an address's remote end", read_address(value)),
+            IFA_PROTO => protocol = readable("an address's protocol", value.first().copied()),
             _ => {}
         }
     }
-    Some(Address {
+    let address = readable("an address", local.or(remote).and_then(|ip| InterfaceAddress::new(ip, length)))?;
+    let flags = AddressHeaderFlags::from_bits_retain(flags);
+    let address = Address {
         ifindex: u32::from_ne_bytes(*index),
-        address: InterfaceAddress::new(local.or(peer)?, length)?,
-        protocol,
-        tentative: u32::from(flags) & (IFA_F_TENTATIVE | IFA_F_DADFAILED) != 0,
-    })
+        address,
+        peer: remote.filter(|&remote| remote != address.ip()),
+        protocol: protocol.unwrap_or(0),
+        tentative: flags.intersects(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed),
+    };
+    Some(AddressRecord { address, flags, global: scope == RT_SCOPE_UNIVERSE })
 }
 
 pub(super) fn encode_address(writer: &mut Writer<'_>, verb: Verb, address: &Address) {
-    let (ip, [a, b, c, d]) = (address.address.ip(), address.ifindex.to_ne_bytes());
+    let ip = address.address.ip();
     let (message, flags) = verb.encode(RTM_NEWADDR);
-    writer.message(message, flags, &[family(ip), address.address.length(), 0, 0, a, b, c, d], |writer| {
+    let header = address_header(family(ip), address.address.length(), address.ifindex);
+    writer.message(message, flags, &header, |writer| {
         writer.address(IFA_LOCAL, ip);
         writer.address(IFA_ADDRESS, ip);
         writer.bytes(IFA_PROTO, &[address.protocol]);

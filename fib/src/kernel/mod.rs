@@ -1,5 +1,6 @@
 //! The kernel's routing state behind one trait, [`Kernel`], and [`Netlink`], which reaches the real one.
 
+pub(crate) mod channel;
 #[cfg(test)]
 mod differential;
 mod filter;
@@ -9,7 +10,9 @@ mod link;
 mod model;
 mod netlink;
 mod nexthop;
+mod notifications;
 mod route;
+mod scan;
 mod sysctl;
 mod wire;
 
@@ -19,33 +22,52 @@ use std::{
     sync::Arc,
 };
 
+pub(crate) use link::{AddressRecord, LinkRecord, decode_address, decode_link};
 #[cfg(any(test, feature = "sim"))]
-pub use model::ModelKernel;
+pub use model::{Dumps, ModelKernel};
 pub use netlink::Netlink;
+pub(crate) use notifications::LINK_GROUPS;
 use smallvec::SmallVec;
 use weft_proto::Prefix;
+pub(crate) use wire::messages;
 
-use crate::{InterfaceAddress, LabelRoute};
+use crate::{FibConfig, InterfaceAddress, LabelRoute};
 
 /// The index of the loopback interface, in every namespace.
 pub(crate) const LOOPBACK: u32 = 1;
 
-/// All that the FIB asks of a kernel. Reads return what everybody has put there.
+/// A scan gives up on other programs' routes after so many of one family, and lets the kernel pick out ours.
+const FOREIGN_BUDGET: usize = 10_000;
+
+/// All that the FIB asks of a kernel. A list of all objects of a kind may lack some, so only the answer to a
+/// question about one object shows that it is gone.
 ///
 /// Its methods and their types are no part of the stable API, and only the `sim` feature exports those.
 pub trait Kernel: 'static {
-    /// The interfaces.
-    fn interfaces(&mut self) -> io::Result<Vec<Interface>>;
+    /// The interface with this index.
+    fn interface(&mut self, index: u32) -> io::Result<Option<Interface>>;
 
-    /// Their addresses.
+    /// The interface with this name.
+    fn interface_named(&mut self, name: &str) -> io::Result<Option<Interface>>;
+
+    /// The addresses of all interfaces.
     fn addresses(&mut self) -> io::Result<Vec<Address>>;
 
-    /// The nexthop objects, or `None` if this kernel has no such thing.
+    /// The addresses of one interface.
+    fn addresses_on(&mut self, index: u32) -> io::Result<Vec<Address>>;
+
+    /// All nexthop objects, or `None` if this kernel has no such thing.
     fn nexthops(&mut self) -> io::Result<Option<Vec<Nexthop>>>;
 
-    /// Passes each IPv4 and IPv6 route of every table to `visit`. If `patient`, the kernel may give
-    /// up with [`io::ErrorKind::Interrupted`] when more urgent work arrives.
-    fn routes(&mut self, patient: bool, visit: &mut dyn FnMut(&Route)) -> io::Result<()>;
+    /// The nexthop object with this id.
+    fn nexthop(&mut self, id: u32) -> io::Result<Option<Nexthop>>;
+
+    /// Begins to dump IPv4 and IPv6 routes.
+    fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>>;
+
+    /// Anybody's route in this place, if the kernel would forward a packet by it. So `None` is also the
+    /// answer for a blackhole, and for a route that another one or a rule hides.
+    fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route>;
 
     /// The MPLS routes.
     fn labels(&mut self) -> io::Result<Vec<Label>>;
@@ -84,10 +106,31 @@ pub struct Address {
     pub ifindex: u32,
     /// The address and its prefix length.
     pub address: InterfaceAddress,
+    /// The far end, if it is a point-to-point address.
+    pub peer: Option<IpAddr>,
     /// Who added it; 0 if nobody says.
     pub protocol: u8,
     /// Whether it has yet to pass duplicate address detection.
     pub tentative: bool,
+}
+
+impl Address {
+    /// The address with the length that the kernel routes for it, and the same for its peer. The length of a
+    /// point-to-point address belongs to the peer in IPv4, and to our own end in IPv6.
+    pub(crate) fn networks(&self) -> (InterfaceAddress, Option<InterfaceAddress>) {
+        let Some(peer) = self.peer else { return (self.address, None) };
+        let (own, remote) =
+            if peer.is_ipv4() { (32, self.address.length()) } else { (self.address.length(), 128) };
+        (
+            InterfaceAddress::new(self.address.ip(), own).unwrap_or(self.address),
+            InterfaceAddress::new(peer, remote),
+        )
+    }
+
+    pub(crate) fn reaches(&self, neighbor: IpAddr) -> bool {
+        let (own, peer) = self.networks();
+        own.reaches(neighbor) || peer.is_some_and(|peer| peer.reaches(neighbor))
+    }
 }
 
 /// A nexthop object.
@@ -156,6 +199,68 @@ pub struct Route {
     pub via: Via,
 }
 
+/// Which routes a [`Scan`] is for: all of ours, and as far as it is cheap those that stand in our places.
+#[derive(Clone, Copy, Debug)]
+pub struct RouteQuery {
+    /// Our protocol.
+    pub protocol: u8,
+    /// Our table.
+    pub table: u32,
+    /// Our metrics.
+    pub metrics: [u32; 2],
+    /// Whether to find ours in other tables too, even if that means a walk over large ones.
+    pub every_table: bool,
+    /// Whether to read everybody's routes, however many there are.
+    pub thorough: bool,
+    /// Whether to count other programs' IPv4 routes, even if they are too many to read.
+    pub census: bool,
+}
+
+impl RouteQuery {
+    /// The cheapest query for the routes under `config`.
+    pub fn new(config: &FibConfig) -> Self {
+        let (protocol, table, metrics) =
+            (config.protocol, config.table, [config.metric, config.static_metric()]);
+        Self { protocol, table, metrics, every_table: false, thorough: false, census: false }
+    }
+
+    fn concerns(&self, route: &Route) -> bool {
+        route.protocol == self.protocol || (route.table == self.table && self.metrics.contains(&route.metric))
+    }
+}
+
+/// What a scan has looked at.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Coverage {
+    /// Other programs' routes.
+    pub rivals: bool,
+    /// Our routes in other tables.
+    pub every_table: bool,
+    /// How many IPv4 routes other programs have, if it has counted them.
+    pub foreign_ipv4: Option<usize>,
+}
+
+/// A piece of a scan.
+#[derive(Debug)]
+pub enum Scanned {
+    /// More routes. One may come twice.
+    Routes(Vec<Route>),
+    /// The last piece.
+    End(io::Result<Coverage>),
+}
+
+/// A dump of routes that goes on while the FIB does other work. Dropping it ends it.
+pub trait Scan: Send {
+    /// The next piece. Unless told to `wait`, it is `None` while none is ready.
+    fn next(&mut self, wait: bool) -> Option<Scanned>;
+}
+
+impl<I: Iterator<Item = Scanned> + Send> Scan for I {
+    fn next(&mut self, _wait: bool) -> Option<Scanned> {
+        Iterator::next(self)
+    }
+}
+
 /// An MPLS route.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
@@ -210,13 +315,8 @@ impl Refusal {
 /// A change that was not ours. Most only say where to look, because they may be stale when read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// An interface appeared, changed or vanished.
-    Interface {
-        /// Its index.
-        index: u32,
-        /// Whether it could pass packets at that moment.
-        usable: bool,
-    },
+    /// An interface appeared or changed, or it vanished and is shown as not usable.
+    Interface(Interface),
     /// An address was added, changed or deleted.
     Address(Verb, Address),
     /// A nexthop object was added, replaced or deleted.
@@ -225,6 +325,10 @@ pub enum Event {
     Route(Verb, Route),
     /// The MPLS route of this label was added, replaced or deleted.
     Label(u32),
+    /// Routes of ours were deleted, and it is not known which or by whom.
+    RoutesDeleted,
+    /// The number of other programs' IPv4 routes has changed by about this much.
+    ForeignIpv4Routes(isize),
     /// Events were lost.
     Overflow,
 }
@@ -234,7 +338,8 @@ pub enum Event {
 pub fn exercise_codec(payload: &[u8]) {
     wire::messages(payload).for_each(|message| drop(message.payload().to_vec()));
     let _ = (route::decode(payload), label::decode(payload));
-    let _ = (link::decode_interface(payload), link::decode_address(payload));
+    let _ = (link::decode_link(payload), link::decode_address(payload).map(|it| it.address.networks()));
+    scan::sum_prefixes(&String::from_utf8_lossy(payload));
     if let Some(decoded) = nexthop::decode(payload) {
         let mut buffer = Vec::new();
         nexthop::encode(&mut wire::Writer { buffer: &mut buffer, sequence: 1 }, Verb::Create, &decoded);

@@ -11,7 +11,8 @@ use libc::{EADDRNOTAVAIL, EEXIST, EINVAL, ENETDOWN, ENETUNREACH, ENODEV, ENOENT,
 use weft_proto::{Link, Prefix};
 
 use super::{
-    Address, Event, Hop, Interface, Kernel, Label, Nexthop, NexthopKind, Refusal, Request, Route, Verb, Via,
+    Address, Coverage, Event, FOREIGN_BUDGET, Hop, Interface, Kernel, Label, Nexthop, NexthopKind, Refusal,
+    Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
 };
 use crate::{InterfaceAddress, LabelRoute, NextHop};
 
@@ -24,6 +25,30 @@ const EVENT_LIMIT: usize = 1024;
 /// their routes, and announces none of that.
 #[derive(Clone, Default)]
 pub struct ModelKernel(Arc<Mutex<State>>);
+
+/// How the model answers a request for all routes, nexthops or addresses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dumps {
+    /// With all of them.
+    #[default]
+    Complete,
+    /// With none, as a success.
+    Empty,
+    /// With every second one, as a success.
+    Incomplete,
+    /// Like `Incomplete`, except that a dump of routes then fails.
+    Interrupted,
+}
+
+impl Dumps {
+    fn spoil<T>(self, all: impl Iterator<Item = T>) -> Vec<T> {
+        match self {
+            Self::Complete => all.collect(),
+            Self::Empty => Vec::new(),
+            Self::Incomplete | Self::Interrupted => all.step_by(2).collect(),
+        }
+    }
+}
 
 #[derive(Default)]
 struct State {
@@ -39,6 +64,9 @@ struct State {
     refused: BTreeSet<Prefix>,
     events: VecDeque<Event>,
     writes: u64,
+    dumps: Dumps,
+    /// Other programs' IPv4 routes that are only counted.
+    foreign_ipv4: usize,
     lacks_nexthops: bool,
     lacks_mpls: bool,
 }
@@ -67,6 +95,23 @@ impl ModelKernel {
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sets how dumps turn out from now on.
+    pub fn set_dumps(&self, dumps: Dumps) {
+        self.state().dumps = dumps;
+    }
+
+    /// Gives another program a table of so many IPv4 routes, none of them in a place of ours.
+    pub fn set_foreign_routes(&self, count: usize) {
+        let mut state = self.state();
+        let before = std::mem::replace(&mut state.foreign_ipv4, count);
+        state.notify(Event::ForeignIpv4Routes(count as isize - before as isize));
+    }
+
+    /// Everybody's IP routes, as they were written.
+    pub fn all_routes(&self) -> Vec<Route> {
+        self.state().routes.values().cloned().collect()
     }
 
     /// Adds or changes an interface.
@@ -145,22 +190,36 @@ impl State {
         self.links.get(&index).is_some_and(|link| link.admin_up && link.carrier)
     }
 
+    fn interface(&self, index: u32) -> Option<Interface> {
+        let name = self.links.get(&index)?.name.as_str().into();
+        Some(Interface { index, name, usable: self.has_carrier(index) })
+    }
+
     fn all_addresses(&self) -> impl Iterator<Item = Address> {
         let given = self.links.values().flat_map(|link| {
             let addresses =
                 link.addresses.iter().filter_map(|&(ip, length)| InterfaceAddress::new(ip, length));
-            addresses.map(|address| Address { ifindex: link.index, address, protocol: 0, tentative: false })
+            addresses.map(|address| Address {
+                ifindex: link.index,
+                address,
+                peer: None,
+                protocol: 0,
+                tentative: false,
+            })
         });
         given.chain(self.addresses.iter().copied())
     }
 
     fn change_link(&mut self, index: u32, link: Option<&Link>) {
         let before: Vec<_> = self.all_addresses().collect();
+        let old = self.interface(index).map(|old| Interface { usable: false, ..old });
         match link {
             Some(link) => self.links.insert(index, link.clone()),
             None => self.links.remove(&index),
         };
-        self.notify(Event::Interface { index, usable: self.has_carrier(index) });
+        if let Some(interface) = self.interface(index).or(old) {
+            self.notify(Event::Interface(interface));
+        }
         if !self.has_carrier(index) {
             let on_link =
                 |nexthop: &&Nexthop| matches!(nexthop.kind, NexthopKind::Gateway(on, _) if on == index);
@@ -295,8 +354,7 @@ impl State {
         if let Some(gateway) =
             hop.gateway.filter(|it| !matches!(it, IpAddr::V6(ip) if ip.is_unicast_link_local()))
         {
-            let reaches =
-                |it: &Address| it.address.reaches(gateway) && [0, it.ifindex].contains(&hop.ifindex);
+            let reaches = |it: &Address| it.reaches(gateway) && [0, it.ifindex].contains(&hop.ifindex);
             let Some(address) = self.all_addresses().find(reaches) else {
                 return refuse(ENETUNREACH, "invalid gateway");
             };
@@ -326,28 +384,57 @@ impl State {
 }
 
 impl Kernel for ModelKernel {
-    fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
+    fn interface(&mut self, index: u32) -> io::Result<Option<Interface>> {
+        Ok(self.state().interface(index))
+    }
+
+    fn interface_named(&mut self, name: &str) -> io::Result<Option<Interface>> {
         let state = self.state();
-        let interface = |link: &Link| Interface {
-            index: link.index,
-            name: link.name.as_str().into(),
-            usable: state.has_carrier(link.index),
-        };
-        Ok(state.links.values().map(interface).collect())
+        Ok(state.links.values().find(|link| link.name == name).and_then(|link| state.interface(link.index)))
     }
 
     fn addresses(&mut self) -> io::Result<Vec<Address>> {
-        Ok(self.state().all_addresses().collect())
+        let state = self.state();
+        Ok(state.dumps.spoil(state.all_addresses()))
+    }
+
+    fn addresses_on(&mut self, index: u32) -> io::Result<Vec<Address>> {
+        Ok(self.state().all_addresses().filter(|address| address.ifindex == index).collect())
     }
 
     fn nexthops(&mut self) -> io::Result<Option<Vec<Nexthop>>> {
         let state = self.state();
-        Ok((!state.lacks_nexthops).then(|| state.nexthops.values().cloned().collect()))
+        Ok((!state.lacks_nexthops).then(|| state.dumps.spoil(state.nexthops.values().cloned())))
     }
 
-    fn routes(&mut self, _patient: bool, visit: &mut dyn FnMut(&Route)) -> io::Result<()> {
-        self.state().routes.values().for_each(visit);
-        Ok(())
+    fn nexthop(&mut self, id: u32) -> io::Result<Option<Nexthop>> {
+        Ok(self.state().nexthops.get(&id).cloned())
+    }
+
+    /// It shows the routes as they are now, however late it is read.
+    fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>> {
+        let state = self.state();
+        let rivals = query.thorough || state.foreign_ipv4 <= FOREIGN_BUDGET;
+        let every_table = rivals || query.every_table;
+        let foreign_ipv4 = (rivals || query.census).then_some(state.foreign_ipv4);
+        let listed = state.routes.values().filter(|route| {
+            query.concerns(route)
+                && (rivals || route.protocol == query.protocol)
+                && (every_table || route.table == query.table)
+        });
+        let end = match state.dumps {
+            Dumps::Interrupted => Err(io::ErrorKind::Interrupted.into()),
+            _ => Ok(Coverage { rivals, every_table, foreign_ipv4 }),
+        };
+        Ok(Box::new([Scanned::Routes(state.dumps.spoil(listed.cloned())), Scanned::End(end)].into_iter()))
+    }
+
+    fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route> {
+        let state = self.state();
+        let mut same_prefix =
+            state.routes.range((prefix, 0, 0)..=(prefix, u32::MAX, u32::MAX)).map(|(_, route)| route);
+        let best = same_prefix.find(|route| route.table == u32::from(libc::RT_TABLE_MAIN))?;
+        ((best.table, best.metric) == (table, metric) && best.via != Via::Blackhole).then(|| best.clone())
     }
 
     fn labels(&mut self) -> io::Result<Vec<Label>> {

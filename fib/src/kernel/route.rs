@@ -4,13 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use libc::{
     RT_SCOPE_LINK, RT_SCOPE_NOWHERE, RT_SCOPE_UNIVERSE, RTA_DST, RTA_GATEWAY, RTA_MULTIPATH, RTA_OIF,
-    RTA_PREFSRC, RTA_PRIORITY, RTA_TABLE, RTM_F_CLONED, RTM_NEWROUTE, RTN_BLACKHOLE, RTN_UNICAST, RTN_UNSPEC,
+    RTA_PREFSRC, RTA_PRIORITY, RTA_TABLE, RTM_F_CLONED, RTM_F_FIB_MATCH, RTM_F_LOOKUP_TABLE, RTM_NEWROUTE,
+    RTN_BLACKHOLE, RTN_UNICAST, RTN_UNSPEC,
 };
 use weft_proto::Prefix;
 
 use super::{
     Hop, Hops, Route, Verb, Via,
-    wire::{INET, INET6, Writer, attributes, family, read_address, read_u32},
+    wire::{INET, INET6, Writer, attributes, family, read_address, read_u32, readable},
 };
 
 pub(super) const RTA_VIA: u16 = 18;
@@ -19,6 +20,30 @@ const RTA_NH_ID: u16 = 30;
 
 /// The size of `struct rtmsg`.
 pub(super) const ROUTE_HEADER: usize = 12;
+
+pub(super) type Header = [u8; ROUTE_HEADER];
+
+/// The header of a dump, which a `protocol` other than 0 filters.
+pub(super) fn route_header(family: u8, protocol: u8) -> Header {
+    [family, 0, 0, 0, 0, protocol, 0, 0, 0, 0, 0, 0]
+}
+
+/// The header and the attributes of a request for the route that a packet to `prefix` would take.
+pub(super) fn lookup(prefix: Prefix) -> (Header, impl FnOnce(&mut Writer<'_>)) {
+    // An address in the middle, where a longer prefix is less likely to lie than at the start.
+    let host = (u128::MAX / 3).checked_shr(prefix.length().into()).unwrap_or(0);
+    // Asked to, IPv4 names the table that matched. IPv6 always does, and refuses the flag.
+    let (address, bits, flags): (IpAddr, _, _) = match prefix.address() {
+        IpAddr::V4(network) => (
+            (network | Ipv4Addr::from_bits((host >> 96) as u32)).into(),
+            32,
+            RTM_F_FIB_MATCH | RTM_F_LOOKUP_TABLE,
+        ),
+        IpAddr::V6(network) => ((network | Ipv6Addr::from_bits(host)).into(), 128, RTM_F_FIB_MATCH),
+    };
+    let [a, b, c, d] = flags.to_ne_bytes();
+    ([family(address), bits, 0, 0, 0, 0, 0, 0, a, b, c, d], move |writer| writer.address(RTA_DST, address))
+}
 
 pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, route: &Route) {
     let destination = route.prefix.address();
@@ -107,11 +132,11 @@ pub(super) fn decode(payload: &[u8]) -> Option<Route> {
     let (mut table, mut metric, mut source, mut object) = (table.into(), 0, None, None);
     for (kind, value) in attributes(body) {
         match kind {
-            RTA_DST => destination = read_address(value)?,
-            RTA_TABLE => table = read_u32(value)?,
-            RTA_PRIORITY => metric = read_u32(value)?,
-            RTA_PREFSRC => source = read_address(value),
-            RTA_NH_ID => object = read_u32(value),
+            RTA_DST => destination = readable("a route, for its destination", read_address(value))?,
+            RTA_TABLE => table = readable("a route's table", read_u32(value)).unwrap_or(table),
+            RTA_PRIORITY => metric = readable("a route's metric", read_u32(value)).unwrap_or(metric),
+            RTA_PREFSRC => source = readable("a route's source", read_address(value)),
+            RTA_NH_ID => object = readable("a route's nexthop id", read_u32(value)),
             _ => {}
         }
     }

@@ -5,7 +5,10 @@
 //! over one attribute that it cannot parse, where this codec reads only the attributes that Weft needs. And
 //! it has no messages for nexthop objects. A differential test holds the codec to the crate in both directions.
 
-use std::net::IpAddr;
+use std::{
+    net::IpAddr,
+    sync::atomic::{AtomicU32, Ordering},
+};
 
 use netlink_packet_core::{
     NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer, NlasIterator,
@@ -91,7 +94,7 @@ pub(super) fn family(address: IpAddr) -> u8 {
 }
 
 /// The messages of a datagram, up to the first malformed one.
-pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
         let length = read_u32(datagram)? as usize;
         let message = NetlinkBuffer::new_checked(datagram.get(..length)?).ok()?;
@@ -102,10 +105,25 @@ pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffe
 
 /// The type and value of each attribute, up to the first malformed one.
 pub(super) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    NlasIterator::new(bytes).map_while(Result::ok).filter_map(|attribute| {
-        let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
-        Some((kind, attribute.into_inner().get(4..length)?))
-    })
+    NlasIterator::new(bytes)
+        .map_while(|attribute| readable("the rest of a message", attribute.ok()))
+        .filter_map(|attribute| {
+            let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
+            Some((kind, attribute.into_inner().get(4..length)?))
+        })
+}
+
+/// Logs that `what` is skipped, if there is no `value`. The kernel would repeat it in every dump, so only
+/// the first few times are warnings.
+pub(super) fn readable<T>(what: &str, value: Option<T>) -> Option<T> {
+    static SKIPPED: AtomicU32 = AtomicU32::new(0);
+    if value.is_none() {
+        match SKIPPED.fetch_add(1, Ordering::Relaxed) {
+            ..10 => tracing::warn!("skipping {what} from the kernel, which does not parse"),
+            _ => tracing::debug!("skipping {what} from the kernel, which does not parse"),
+        }
+    }
+    value
 }
 
 pub(super) fn read_u32(bytes: &[u8]) -> Option<u32> {

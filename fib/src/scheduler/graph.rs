@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeMap, mem, sync::Arc, time::Instant};
 
-use weft_proto::Map;
+use weft_proto::{Map, Set};
 
 use super::{
     Descriptor, Origin, Schema,
     history::{Holding, Journal, Replaced},
     plan::Verdict,
+    refresh::Seen,
     table::{Queue, Table},
     values::{Entry, ValueId, Values},
 };
@@ -43,7 +44,11 @@ pub(super) struct Graph<S: Schema> {
     /// Rises with each change that can alter a verdict.
     pub(super) epoch: u64,
     pub(super) journal: Journal<S>,
+    /// The table under audit, and its nodes whose actual value has changed since the audit began.
+    pub(super) audited: Option<(usize, Seen)>,
     empty_nodes: Vec<NodeId>,
+    /// Empty nodes that wait for the end of the audit.
+    kept_nodes: Set<NodeId>,
     unused_values: Vec<ValueId>,
 }
 
@@ -60,7 +65,9 @@ impl<S: Schema> Graph<S> {
             dependency_lost: false,
             epoch: 1,
             journal: Journal::default(),
+            audited: None,
             empty_nodes: Vec::new(),
+            kept_nodes: Set::default(),
             unused_values: Vec::new(),
         }
     }
@@ -250,9 +257,20 @@ impl<S: Schema> Graph<S> {
     pub(super) fn set_actual(&mut self, node: NodeId, new: Option<ValueId>) {
         self.note(node);
         self.put_actual(node, new);
+        if let Some((_, changed)) =
+            self.audited.as_mut().filter(|(table, _)| *table == usize::from(node.table))
+        {
+            changed.insert(node);
+        }
         if self.state(node) == (None, None) {
             self.empty_nodes.push(node);
         }
+    }
+
+    pub(super) fn changed_during_audit(&self, node: NodeId) -> bool {
+        self.audited
+            .as_ref()
+            .is_some_and(|(table, changed)| *table == usize::from(node.table) && changed.contains(node))
     }
 
     /// Like [`set_actual`](Self::set_actual), but leaves no trace, so that a simulation can undo it.
@@ -306,8 +324,15 @@ impl<S: Schema> Graph<S> {
 
     /// Frees what the last transaction left unused.
     pub(super) fn collect(&mut self) {
+        // An audit knows nodes by their slots, which must not pass to other keys meanwhile.
+        let audited = self.audited.as_ref().map(|&(table, _)| table);
+        if audited.is_none() {
+            self.empty_nodes.extend(mem::take(&mut self.kept_nodes));
+        }
         for node in mem::take(&mut self.empty_nodes) {
-            if self.state(node) == (None, None)
+            if audited == Some(usize::from(node.table)) {
+                self.kept_nodes.insert(node);
+            } else if self.state(node) == (None, None)
                 && let Some(key) = self.tables[usize::from(node.table)].remove(node.slot)
             {
                 self.failures.remove(&key);
@@ -318,7 +343,7 @@ impl<S: Schema> Graph<S> {
                 self.parked.remove(&id);
             }
         }
-        if self.stuck.is_empty() && !self.has_work() {
+        if audited.is_none() && self.stuck.is_empty() && !self.has_work() {
             self.tables.iter_mut().for_each(Table::trim);
         }
     }

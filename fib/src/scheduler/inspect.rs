@@ -59,10 +59,12 @@ impl<S: Schema> Scheduler<S> {
         self.graph.values.find(descriptor, value, None).map_or(0, |id| self.graph.values[id].present as usize)
     }
 
-    /// The distinct values that are desired of the descriptor's keys.
-    pub fn desired_values(&self, descriptor: usize) -> impl Iterator<Item = &S::Value> {
+    /// The distinct values that are desired of the descriptor's keys, each with the number of those keys.
+    pub fn desired_values(&self, descriptor: usize) -> impl Iterator<Item = (&S::Value, usize)> {
         let entries = self.graph.values.iter().map(|(_, entry)| entry);
-        entries.filter(move |entry| entry.table == descriptor && entry.wanted > 0).map(|entry| &*entry.value)
+        entries
+            .filter(move |entry| entry.table == descriptor && entry.wanted > 0)
+            .map(|entry| (&*entry.value, entry.wanted as usize))
     }
 
     /// The descriptor's keys that lack their desired value, with that value.

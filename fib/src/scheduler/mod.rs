@@ -4,6 +4,7 @@
 //! kind of value. The northbound says what it desires, the southbound is observed, and each
 //! transaction plans and then executes operations that bring the second closer to the first.
 
+mod audit;
 mod descriptor;
 mod execute;
 mod graph;
@@ -21,6 +22,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+pub use audit::Audit;
 pub use descriptor::{Descriptor, Effect, Found, MetadataMap, Operation, Origin, Schema};
 pub use inspect::{Counts, State};
 pub use record::{Action, OperationRecord, Outcome, Totals, TxnFilter, TxnKind, TxnRecord};

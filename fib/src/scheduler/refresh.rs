@@ -47,7 +47,7 @@ impl<S: Schema> Graph<S> {
     }
 
     /// The existing values that a retrieval should have reported and did not.
-    fn unseen(&self, table: usize, seen: &Seen, accept: impl Fn(&S::Key) -> bool) -> Vec<NodeId> {
+    pub(super) fn unseen(&self, table: usize, seen: &Seen, accept: impl Fn(&S::Key) -> bool) -> Vec<NodeId> {
         let retrievable = |id| !(self.values[id].obtained && self.values[id].base.is_some());
         (self.nodes_of(table).filter(|&node| !seen.contains(node)))
             .filter(|&node| {
@@ -57,17 +57,17 @@ impl<S: Schema> Graph<S> {
     }
 }
 
-/// The slots of one table that a retrieval has reported.
+/// A set of slots of one table.
 #[derive(Default)]
-struct Seen(Vec<bool>);
+pub(super) struct Seen(Vec<bool>);
 
 impl Seen {
-    fn insert(&mut self, node: NodeId) -> bool {
+    pub(super) fn insert(&mut self, node: NodeId) -> bool {
         self.0.resize(self.0.len().max(node.slot as usize + 1), false);
         !std::mem::replace(&mut self.0[node.slot as usize], true)
     }
 
-    fn contains(&self, node: NodeId) -> bool {
+    pub(super) fn contains(&self, node: NodeId) -> bool {
         self.0.get(node.slot as usize) == Some(&true)
     }
 }

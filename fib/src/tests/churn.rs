@@ -1,7 +1,7 @@
 //! Random updates, link failures, tampering and restarts, after which the model kernel must hold
 //! exactly the RIB.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use fastrand::Rng;
 use serde_json::json;
@@ -13,7 +13,7 @@ use super::{
     prefix, statics,
 };
 use crate::{
-    ApplyMode, FibConfig, GroupKey, Kernel, NextHop, RibUpdate, Target, TxnFilter,
+    ApplyMode, Dumps, FibConfig, GroupKey, Kernel, NextHop, RibUpdate, Target, TxnFilter,
     kernel::{NexthopKind, Request, Verb},
 };
 
@@ -27,14 +27,31 @@ struct Churn {
     statics: BTreeMap<Prefix, u32>,
     /// The prefixes on which another protocol has a route.
     rivals: Vec<Prefix>,
+    crowded: bool,
+    dumps: Dumps,
+    started_blind: bool,
 }
 
 impl Churn {
-    fn run(rng: Rng) -> Self {
+    /// On a `crowded` host dumps go wrong, are read late, and a foreign table comes and goes.
+    fn run(rng: Rng, crowded: bool) -> Self {
         let (groups, routes, statics, rivals) = Default::default();
-        let mut churn = Self { rng, host: Host::new(), groups, routes, statics, rivals };
+        let mut churn = Self {
+            rng,
+            host: Host::new(),
+            groups,
+            routes,
+            statics,
+            rivals,
+            crowded,
+            dumps: Dumps::Complete,
+            started_blind: false,
+        };
         churn.restart();
         for _ in 0..80 {
+            if crowded {
+                churn.crowd();
+            }
             match churn.rng.u8(..24) {
                 0..7 => churn.update(),
                 7..11 => churn.change_link(),
@@ -49,6 +66,25 @@ impl Churn {
         }
         churn.check();
         churn
+    }
+
+    fn crowd(&mut self) {
+        match self.rng.u8(..16) {
+            0 | 1 => {
+                self.dumps = self
+                    .rng
+                    .choice([Dumps::Complete, Dumps::Empty, Dumps::Incomplete, Dumps::Interrupted])
+                    .unwrap();
+                self.host.kernel.set_dumps(self.dumps);
+            }
+            2 => self.host.kernel.set_foreign_routes(self.rng.choice([0, 20_000, 1_000_000]).unwrap()),
+            3..6 => {
+                self.host.now += Duration::from_millis(300);
+                self.host.fib.fire_timers(self.host.now);
+            }
+            6..9 => _ = self.host.fib.advance_survey(false, self.host.now),
+            _ => {}
+        }
     }
 
     fn any_prefix(&mut self) -> Prefix {
@@ -95,7 +131,9 @@ impl Churn {
     }
 
     fn tamper_with_nexthop(&mut self) {
+        self.host.kernel.set_dumps(Dumps::Complete);
         let objects = self.host.kernel.nexthops().unwrap().unwrap();
+        self.host.kernel.set_dumps(self.dumps);
         let Some(mut object) = self.rng.choice(objects.clone()) else { return };
         let gateways: Vec<_> =
             objects.iter().filter(|it| matches!(it.kind, NexthopKind::Gateway(..))).collect();
@@ -129,6 +167,7 @@ impl Churn {
 
     /// The periodic resync is off, so that it cannot cover for a missed event.
     fn restart(&mut self) {
+        self.started_blind |= self.dumps != Dumps::Complete;
         let nexthop_objects = self.rng.u8(..3) > 0;
         self.host.restart(FibConfig {
             nexthop_objects,
@@ -144,8 +183,17 @@ impl Churn {
     }
 
     fn check(&mut self) {
-        self.host.pass(8000);
-        let interfaces = self.host.kernel.interfaces().unwrap();
+        // What an earlier run has left, and no dump has listed since, can only be found by one that does.
+        if std::mem::take(&mut self.started_blind) {
+            self.host.kernel.set_dumps(Dumps::Complete);
+            self.host.fib.resync_downstream(Default::default(), self.host.now).unwrap();
+        }
+        self.dumps = Dumps::Complete;
+        self.host.kernel.set_dumps(self.dumps);
+        while self.host.fib.advance_survey(true, self.host.now) {}
+        self.host.pass(if self.crowded { 70_000 } else { 8000 });
+        let interfaces =
+            Vec::from_iter((2..6).filter_map(|index| self.host.kernel.interface(index).unwrap()));
         let working = |hops: Vec<NextHop>| {
             let works = |hop: &NextHop| interfaces.iter().any(|it| it.index == hop.ifindex && it.usable);
             Some(hops.into_iter().filter(works).collect::<Vec<_>>()).filter(|hops| !hops.is_empty())
@@ -168,14 +216,19 @@ impl Churn {
 
 #[test]
 fn after_any_churn_the_kernel_holds_exactly_the_rib() {
-    for_seeds(2000, |rng| drop(Churn::run(rng)));
+    for_seeds(2000, |rng| drop(Churn::run(rng, false)));
+}
+
+#[test]
+fn bad_dumps_and_a_foreign_table_change_nothing_about_that() {
+    for_seeds(2000, |rng| drop(Churn::run(rng, true)));
 }
 
 #[test]
 fn the_same_inputs_give_the_same_transactions_and_ids() {
     for_seeds(50, |rng| {
         let [first, second] = [rng.clone(), rng].map(|rng| {
-            let Churn { mut host, .. } = Churn::run(rng);
+            let Churn { mut host, .. } = Churn::run(rng, false);
             (host.fib.history(TxnFilter::default()), host.kernel.nexthops().unwrap(), host.kernel.writes())
         });
         assert_eq!(first, second);

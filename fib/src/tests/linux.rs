@@ -18,29 +18,29 @@ use crate::{
 };
 
 /// The periodic resync is off, so that it cannot cover for a missed event.
-fn start(config: FibConfig, rib: RibUpdate) -> Fib<Netlink> {
+pub(super) fn start(config: FibConfig, rib: RibUpdate) -> Fib<Netlink> {
     let config = FibConfig { resync_interval: Default::default(), ..config };
     let mut fib = Fib::new(config.clone(), Netlink::open(&config).unwrap(), Instant::now()).unwrap();
     fib.update(rib, Instant::now());
     fib
 }
 
-fn open() -> Netlink {
+pub(super) fn open() -> Netlink {
     Netlink::open(&FibConfig::default()).unwrap()
 }
 
-fn events(kernel: &mut Netlink) -> Vec<Event> {
+pub(super) fn events(kernel: &mut Netlink) -> Vec<Event> {
     std::iter::from_fn(|| kernel.next_event()).collect()
 }
 
-fn all_routes_use(count: usize, interfaces: &str) -> bool {
+pub(super) fn all_routes_use(count: usize, interfaces: &str) -> bool {
     let routes = our_routes();
     routes.len() == count && routes.iter().all(|route| devices(route) == interfaces)
 }
 
 /// Runs the FIB until the kernel has `count` routes over these interfaces, and the FIB knows it.
 #[track_caller]
-fn heal(fib: &mut Fib<Netlink>, count: usize, interfaces: &str) {
+pub(super) fn heal(fib: &mut Fib<Netlink>, count: usize, interfaces: &str) {
     wait_until(|| {
         fib.handle_kernel_events(Instant::now());
         fib.handle_timeout(Instant::now());
@@ -190,18 +190,18 @@ fn a_carrier_change_that_is_reported_late_still_ends_right() {
     });
 }
 
-fn with_watcher(test: impl AsyncFnOnce(LinkWatcher)) {
+pub(super) fn with_watcher(test: impl AsyncFnOnce(LinkWatcher)) {
     isolated(|| {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let watch =
-            async { tokio::time::timeout(PATIENCE, test(LinkWatcher::start().await.unwrap().0)).await };
+            async { tokio::time::timeout(PATIENCE, test(LinkWatcher::start(|_| true).unwrap().0)).await };
         runtime.block_on(watch).unwrap();
     });
 }
 
-async fn changed(watcher: &mut LinkWatcher, wanted: impl Fn(&Link) -> bool) -> Link {
+pub(super) async fn changed(watcher: &mut LinkWatcher, wanted: impl Fn(&Link) -> bool) -> Link {
     loop {
-        if let LinkEvent::Changed(link) = watcher.next().await.unwrap()
+        if let LinkEvent::Changed(link) = watcher.next().await
             && wanted(&link)
         {
             return link;
@@ -227,7 +227,7 @@ fn a_link_local_address_is_offered_only_after_duplicate_detection() {
 fn the_first_list_of_links_has_their_addresses() {
     with_watcher(async |_| {
         ip("address add 192.0.2.1/32 dev lo");
-        let (_, links) = LinkWatcher::start().await.unwrap();
+        let (_, links) = LinkWatcher::start(|_| true).unwrap();
         assert_eq!(links[0].addresses, [("192.0.2.1".parse::<IpAddr>().unwrap(), 32)]);
     });
 }
@@ -238,7 +238,7 @@ fn the_watcher_catches_up_after_an_overflow() {
         let churn = "address add 192.0.2.1/32 dev eth3\naddress del 192.0.2.1/32 dev eth3\n".repeat(3000);
         ip(&(churn + "link del eth2\naddress add 192.0.2.2/24 dev eth4"));
         add_link("eth2", 9);
-        assert_eq!(watcher.next().await.unwrap(), LinkEvent::Removed(2));
+        assert_eq!(watcher.next().await, LinkEvent::Removed(2));
         let link = changed(&mut watcher, |link| link.index == 4).await;
         assert_eq!(link.addresses, [("192.0.2.2".parse::<IpAddr>().unwrap(), 24)]);
         assert_eq!(changed(&mut watcher, |link| link.index == 9).await.name, "eth2");
@@ -377,10 +377,10 @@ fn deleting_our_address_spares_the_others_in_its_subnet() {
 fn the_service_reports_heals_and_answers_by_itself() {
     isolated(|| {
         let (reports, received) = mpsc::channel();
-        let (service, adopted) =
+        let (service, warm) =
             FibService::start(FibConfig::default(), move |it| drop(reports.send(it))).unwrap();
         service.update(RibUpdate { sequence: 4, ..rib(1, &[2], 0..3000) });
-        assert_eq!((adopted, received.recv_timeout(PATIENCE).unwrap().sequence), (0, 4));
+        assert_eq!((warm, received.recv_timeout(PATIENCE).unwrap().sequence), (false, 4));
         assert!(all_routes_use(3000, "eth2"));
         ip("nexthop flush");
         wait_until(|| all_routes_use(3000, "eth2"));

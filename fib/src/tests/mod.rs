@@ -1,6 +1,8 @@
 //! Tests that span modules, and the small RIBs that they share.
 
 mod churn;
+mod crowded_linux;
+mod crowded_model;
 mod linux;
 mod model;
 mod namespace;

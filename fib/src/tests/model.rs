@@ -46,7 +46,7 @@ impl Host {
         Self::on(ModelKernel::new(), FibConfig::default())
     }
 
-    fn with(rib: RibUpdate) -> Self {
+    pub(super) fn with(rib: RibUpdate) -> Self {
         let mut host = Self::new();
         host.update(rib);
         host
@@ -76,12 +76,12 @@ impl Host {
     }
 
     #[track_caller]
-    fn assert_routes(&self, interfaces: &[u32], prefixes: Range<u32>) {
+    pub(super) fn assert_routes(&self, interfaces: &[u32], prefixes: Range<u32>) {
         let expected: BTreeMap<_, _> = prefixes.map(|n| (prefix(n), hops(interfaces))).collect();
         assert_eq!(self.kernel.routes(), expected);
     }
 
-    fn objects(&mut self) -> Vec<Nexthop> {
+    pub(super) fn objects(&mut self) -> Vec<Nexthop> {
         self.kernel.nexthops().unwrap().unwrap()
     }
 }
@@ -288,8 +288,7 @@ fn every_route_forwards_throughout_a_change_of_mode_table_or_metric() {
         while host.fib.advance(host.now) {
             host.assert_routes(&[2, 3], 0..2500);
         }
-        let mut routes = 0;
-        Kernel::routes(&mut host.kernel, false, &mut |_| routes += 1).unwrap();
+        let routes = host.kernel.all_routes().len();
         assert_eq!((routes, host.objects().len()), (2500, objects));
     }
 }
@@ -304,8 +303,7 @@ fn the_preferred_source_is_used_only_while_the_host_has_it() {
         let addresses = Vec::from_iter(present.then_some((source.into(), 32)));
         host.kernel.set_link(&Link { addresses, ..link(5, true) });
         host.pass(1000);
-        let mut sources = Vec::new();
-        Kernel::routes(&mut host.kernel, false, &mut |route| sources.push(route.source)).unwrap();
+        let sources = Vec::from_iter(host.kernel.all_routes().iter().map(|route| route.source));
         assert_eq!(sources, [present.then_some(source.into())]);
         assert_eq!(host.fib.status().warnings.is_empty(), present);
     }

@@ -1,0 +1,180 @@
+//! Dumps of routes, each on a thread and a socket of its own.
+//!
+//! Even a filtered dump makes the kernel walk other programs' routes, and one system call can take as long as
+//! that whole walk. So the FIB's thread never makes it.
+
+use std::{
+    fs, io, mem,
+    ops::ControlFlow,
+    sync::{
+        Arc,
+        mpsc::{self, Receiver, SyncSender, TryRecvError},
+    },
+    thread,
+};
+
+use libc::{RTA_TABLE, RTM_GETROUTE};
+use nix::sys::eventfd::EventFd;
+
+use super::{
+    Coverage, FOREIGN_BUDGET, Route, RouteQuery, Scan, Scanned,
+    channel::{Channel, Dumped},
+    route::{self, route_header},
+    wire::{INET, INET6, Writer},
+};
+
+/// The routes in one message to the FIB.
+const BATCH: usize = 128;
+
+/// The FIB's end. Dropping it ends the thread at its next batch.
+pub(super) struct Background(Receiver<Scanned>);
+
+impl Background {
+    /// The thread rings `bell` whenever it has something. It inherits the caller's network namespace.
+    pub(super) fn start(query: RouteQuery, bell: Arc<EventFd>) -> io::Result<Self> {
+        let (sender, receiver) = mpsc::sync_channel(2);
+        let mut reader = Reader { query, sender, bell, batch: Vec::new() };
+        thread::Builder::new().name("weft-scan".into()).spawn(move || {
+            let outcome = reader.read();
+            let _ = reader.flush();
+            let _ = reader.send(Scanned::End(outcome));
+        })?;
+        Ok(Self(receiver))
+    }
+}
+
+impl Scan for Background {
+    fn next(&mut self, wait: bool) -> Option<Scanned> {
+        match if wait { self.0.recv().map_err(TryRecvError::from) } else { self.0.try_recv() } {
+            Ok(scanned) => Some(scanned),
+            Err(TryRecvError::Empty) => None,
+            Err(TryRecvError::Disconnected) => Some(Scanned::End(Err(io::ErrorKind::BrokenPipe.into()))),
+        }
+    }
+}
+
+/// The routes of one family that a pass has met.
+#[derive(Default)]
+struct Tally {
+    ours: usize,
+    foreign: usize,
+}
+
+struct Reader {
+    query: RouteQuery,
+    sender: SyncSender<Scanned>,
+    bell: Arc<EventFd>,
+    batch: Vec<Route>,
+}
+
+impl Reader {
+    fn read(&mut self) -> io::Result<Coverage> {
+        let (ipv4, all_ipv4) = self.read_family(INET)?;
+        let (_, all_ipv6) = self.read_family(INET6)?;
+        let foreign_ipv4 = match (all_ipv4, self.query.census) {
+            (true, _) => Some(ipv4.foreign),
+            (false, true) => count_ipv4_routes().map(|all| all.saturating_sub(ipv4.ours)),
+            (false, false) => None,
+        };
+        let rivals = all_ipv4 && all_ipv6;
+        Ok(Coverage { rivals, every_table: rivals || self.query.every_table, foreign_ipv4 })
+    }
+
+    /// Also says whether it has read everybody's routes.
+    fn read_family(&mut self, family: u8) -> io::Result<(Tally, bool)> {
+        let budget = if self.query.thorough { usize::MAX } else { FOREIGN_BUDGET };
+        let (tally, dumped) = self.pass(route_header(family, 0), None, budget)?;
+        if dumped != Dumped::Abandoned {
+            return Ok((tally, true));
+        }
+        let table = (!self.query.every_table).then_some(self.query.table);
+        let (tally, _) = self.pass(route_header(family, self.query.protocol), table, usize::MAX)?;
+        Ok((tally, false))
+    }
+
+    /// One dump, which is abandoned after `budget` routes of other protocols.
+    fn pass(
+        &mut self,
+        header: route::Header,
+        table: Option<u32>,
+        budget: usize,
+    ) -> io::Result<(Tally, Dumped)> {
+        let (mut tally, mut cancelled) = (Tally::default(), false);
+        let filter = |writer: &mut Writer<'_>| {
+            if let Some(table) = table {
+                writer.u32(RTA_TABLE, table);
+            }
+        };
+        let dumped = Channel::open()?.dump(RTM_GETROUTE, &header, filter, |payload| {
+            // Asked for a family that it lacks, the kernel answers with all that it has.
+            let Some(route) = route::decode(payload).filter(|_| payload[0] == header[0]) else {
+                return ControlFlow::Continue(());
+            };
+            let ours = route.protocol == self.query.protocol;
+            *if ours { &mut tally.ours } else { &mut tally.foreign } += 1;
+            if self.query.concerns(&route) {
+                self.batch.push(route);
+            }
+            // An empty batch is sent too, to learn whether anybody still listens.
+            cancelled = (tally.ours + tally.foreign) % BATCH == 0 && self.flush().is_break();
+            if cancelled || tally.foreign > budget {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        });
+        match dumped {
+            _ if cancelled => Err(io::ErrorKind::Interrupted.into()),
+            // A table exists only once it has had a route.
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok((tally, Dumped::Consistent)),
+            dumped => Ok((tally, dumped?)),
+        }
+    }
+
+    fn flush(&mut self) -> ControlFlow<()> {
+        let batch = mem::take(&mut self.batch);
+        self.send(Scanned::Routes(batch))
+    }
+
+    fn send(&self, scanned: Scanned) -> ControlFlow<()> {
+        if self.sender.send(scanned).is_err() {
+            return ControlFlow::Break(());
+        }
+        // This fails only when the counter is full, and then the FIB is awake anyway.
+        let _ = self.bell.write(1);
+        ControlFlow::Continue(())
+    }
+}
+
+/// The IPv4 routes of all tables. The kernel counts them ten times faster than it dumps them.
+fn count_ipv4_routes() -> Option<usize> {
+    let text = fs::read_to_string("/proc/thread-self/net/fib_triestat");
+    text.inspect_err(|error| tracing::debug!(%error, "cannot count the IPv4 routes"))
+        .ok()
+        .map(|it| sum_prefixes(&it))
+}
+
+/// The local table is left out, since it usually shares the main table's tree and repeats its figure.
+pub(super) fn sum_prefixes(triestat: &str) -> usize {
+    let (mut sum, mut local) = (0usize, false);
+    for line in triestat.lines() {
+        match line.trim().split_once(':') {
+            Some(("Local", _)) => local = true,
+            Some(("Prefixes", count)) if !mem::take(&mut local) => {
+                sum = sum.saturating_add(count.trim().parse().unwrap_or(0));
+            }
+            _ => {}
+        }
+    }
+    sum
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_tree_that_two_tables_share_is_counted_once() {
+        let text = "Basic info: size of leaf: 48 bytes\nId 100:\n\tLeaves: 5\n\tPrefixes:       7\nCounters:\n\
+                    Main:\n\tPrefixes:       30\nLocal:\n\tPrefixes:       30\nId 9:\n\tPrefixes:  1\n";
+        assert_eq!(super::sum_prefixes(text), 38);
+    }
+}

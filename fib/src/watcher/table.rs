@@ -1,0 +1,127 @@
+//! The interfaces that the watcher follows, and what it has yet to report of them.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+use netlink_packet_route::link::LinkFlags;
+use weft_proto::Link;
+
+use super::{LinkEvent, addresses};
+use crate::kernel::{AddressRecord, LinkRecord};
+
+/// Of the interfaces that the agent has no use for, so many are followed for the operator to see.
+pub(super) const UNUSED_LIMIT: usize = 256;
+
+/// Says by its name whether the agent has a use for an interface.
+pub(super) type Wanted = Arc<dyn Fn(&str) -> bool + Send + Sync>;
+
+struct Entry {
+    record: LinkRecord,
+    addresses: Vec<AddressRecord>,
+    wanted: bool,
+    reported: Option<Link>,
+}
+
+pub(super) struct Table {
+    wanted: Wanted,
+    entries: BTreeMap<u32, Entry>,
+    unused: usize,
+    news: VecDeque<LinkEvent>,
+}
+
+impl Table {
+    pub(super) fn new(wanted: Wanted) -> Self {
+        Self { wanted, entries: BTreeMap::new(), unused: 0, news: VecDeque::new() }
+    }
+
+    pub(super) fn wanted(&self) -> Wanted {
+        self.wanted.clone()
+    }
+
+    pub(super) fn set_wanted(&mut self, wanted: Wanted) {
+        for entry in self.entries.values_mut() {
+            entry.wanted = wanted(&entry.record.name);
+        }
+        self.unused = self.entries.values().filter(|entry| !entry.wanted).count();
+        self.wanted = wanted;
+    }
+
+    pub(super) fn has(&self, index: u32) -> bool {
+        self.entries.contains_key(&index)
+    }
+
+    pub(super) fn indices(&self) -> impl Iterator<Item = u32> {
+        self.entries.keys().copied()
+    }
+
+    pub(super) fn index_of(&self, name: &str) -> Option<u32> {
+        self.entries.values().find(|entry| *entry.record.name == *name).map(|entry| entry.record.index)
+    }
+
+    /// Whether there is room for a new interface of this name.
+    pub(super) fn admits(&self, name: &str) -> bool {
+        self.unused < UNUSED_LIMIT || (self.wanted)(name)
+    }
+
+    /// Adds or changes an interface. Its addresses stay unless new ones are given.
+    pub(super) fn set(&mut self, record: LinkRecord, addresses: Option<Vec<AddressRecord>>) {
+        let (index, wanted) = (record.index, (self.wanted)(&record.name));
+        let (old_addresses, reported) =
+            self.take(index).map(|old| (old.addresses, old.reported)).unwrap_or_default();
+        self.unused += usize::from(!wanted);
+        self.entries
+            .insert(index, Entry { record, addresses: addresses.unwrap_or(old_addresses), wanted, reported });
+        self.report(index);
+    }
+
+    pub(super) fn remove(&mut self, index: u32) {
+        if self.take(index).is_some() {
+            self.news.push_back(LinkEvent::Removed(index));
+        }
+    }
+
+    fn take(&mut self, index: u32) -> Option<Entry> {
+        self.entries.remove(&index).inspect(|entry| self.unused -= usize::from(!entry.wanted))
+    }
+
+    pub(super) fn set_address(&mut self, address: AddressRecord, exists: bool) {
+        let Some(entry) = self.entries.get_mut(&address.address.ifindex) else { return };
+        entry.addresses.retain(|other| other.identity() != address.identity());
+        entry.addresses.extend(exists.then_some(address));
+        self.report(address.address.ifindex);
+    }
+
+    fn report(&mut self, index: u32) {
+        let Some(entry) = self.entries.get_mut(&index) else { return };
+        let flags = entry.record.flags;
+        let mut link = Link {
+            index,
+            name: entry.record.name.to_string(),
+            admin_up: flags.contains(LinkFlags::Up),
+            carrier: flags.contains(LinkFlags::Up | LinkFlags::LowerUp)
+                && !flags.contains(LinkFlags::Dormant),
+            ..Link::default()
+        };
+        addresses::describe(
+            &mut link,
+            &entry.addresses,
+            entry.reported.as_ref().and_then(|it| it.link_local),
+        );
+        if entry.reported.as_ref() != Some(&link) {
+            entry.reported = Some(link.clone());
+            self.news.push_back(LinkEvent::Changed(link));
+        }
+    }
+
+    pub(super) fn pop_news(&mut self) -> Option<LinkEvent> {
+        self.news.pop_front()
+    }
+
+    /// All interfaces, in place of the news of them.
+    pub(super) fn take_all(&mut self) -> Vec<Link> {
+        self.news = VecDeque::new();
+        self.entries.values().filter_map(|entry| entry.reported.clone()).collect()
+    }
+}
