@@ -8,6 +8,7 @@ mod interface;
 mod neighbor;
 mod service;
 mod socket;
+mod sockets;
 mod spark;
 mod types;
 

@@ -1,7 +1,6 @@
 //! The thread that gives [`Spark`] its sockets and its clock.
 
 use std::{
-    collections::BTreeMap,
     io,
     sync::{Arc, mpsc},
     thread,
@@ -12,13 +11,9 @@ use nix::sys::{
     epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout},
     eventfd::{EfdFlags, EventFd},
 };
-use tracing::{debug, error};
+use tracing::debug;
 
-use crate::{
-    Command, Event, Spark, View,
-    auth::MAX_PACKET,
-    socket::{self, LinkSocket},
-};
+use crate::{Command, Event, Spark, View, auth::MAX_PACKET, socket, sockets::Sockets};
 
 /// No interface has index 0.
 const WAKE_TOKEN: u64 = 0;
@@ -49,8 +44,7 @@ impl Service {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         epoll.add(&wake, EpollEvent::new(EpollFlags::EPOLLIN, WAKE_TOKEN))?;
         let (requests, inbox) = mpsc::channel();
-        let shell =
-            Shell { spark, port, epoll, wake: wake.clone(), inbox, sockets: BTreeMap::new(), on_event };
+        let shell = Shell { spark, epoll, wake: wake.clone(), inbox, sockets: Sockets::new(port), on_event };
         thread::Builder::new().name("spark".into()).spawn(move || shell.run())?;
         Ok(Self { requests, wake })
     }
@@ -74,11 +68,10 @@ impl Service {
 
 struct Shell<F> {
     spark: Spark,
-    port: u16,
     epoll: Epoll,
     wake: Arc<EventFd>,
     inbox: mpsc::Receiver<Request>,
-    sockets: BTreeMap<u32, LinkSocket>,
+    sockets: Sockets,
     on_event: F,
 }
 
@@ -89,8 +82,11 @@ impl<F: FnMut(Event)> Shell<F> {
         loop {
             let deadline = self.spark.poll_timeout();
             // epoll counts whole milliseconds, and waking early would spin.
-            let wait =
-                deadline.map(|at| at.saturating_duration_since(Instant::now()) + Duration::from_micros(999));
+            let wait = deadline
+                .into_iter()
+                .chain(self.sockets.retry_at())
+                .min()
+                .map(|at| at.saturating_duration_since(Instant::now()) + Duration::from_micros(999));
             let timeout =
                 wait.map_or(EpollTimeout::NONE, |wait| wait.try_into().unwrap_or(EpollTimeout::MAX));
             let Ok(count) = self.epoll.wait(&mut ready, timeout) else { continue };
@@ -103,6 +99,7 @@ impl<F: FnMut(Event)> Shell<F> {
                 }
             }
             let now = Instant::now();
+            self.sockets.retry(&self.epoll, now);
             if deadline.is_some_and(|at| at <= now) {
                 self.spark.handle_timeout(now);
                 self.flush();
@@ -116,9 +113,17 @@ impl<F: FnMut(Event)> Shell<F> {
         loop {
             match self.inbox.try_recv() {
                 Ok(Request::Commands(commands)) => {
-                    commands.into_iter().for_each(|command| self.command(command))
+                    for command in commands {
+                        self.command(command);
+                    }
                 }
-                Ok(Request::View(reply)) => reply(self.spark.view(Instant::now())),
+                Ok(Request::View(reply)) => {
+                    let mut view = self.spark.view(Instant::now());
+                    for interface in &mut view.interfaces {
+                        interface.socket_error = self.sockets.error(interface.ifindex);
+                    }
+                    reply(view);
+                }
                 Err(error) => return error == mpsc::TryRecvError::Empty,
             }
         }
@@ -127,10 +132,8 @@ impl<F: FnMut(Event)> Shell<F> {
     fn command(&mut self, command: Command) {
         let mut closing = None;
         match &command {
-            Command::LinkUp { ifindex, name, .. } if !self.sockets.contains_key(ifindex) => {
-                if let Err(cause) = self.open(*ifindex) {
-                    error!(interface = name, "cannot listen on UDP port {}: {cause}", self.port);
-                }
+            Command::LinkUp { ifindex, name, .. } => {
+                self.sockets.open(*ifindex, name, &self.epoll, Instant::now())
             }
             Command::LinkDown(ifindex) => closing = Some(*ifindex),
             _ => {}
@@ -138,20 +141,13 @@ impl<F: FnMut(Event)> Shell<F> {
         self.spark.handle_command(command, Instant::now());
         self.flush();
         if let Some(ifindex) = closing {
-            self.sockets.remove(&ifindex);
+            self.sockets.close(ifindex);
         }
-    }
-
-    fn open(&mut self, ifindex: u32) -> io::Result<()> {
-        let socket = LinkSocket::open(ifindex, self.port)?;
-        self.epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, ifindex.into()))?;
-        self.sockets.insert(ifindex, socket);
-        Ok(())
     }
 
     fn read(&mut self, ifindex: u32, buffer: &mut [u8]) {
         for _ in 0..TURN {
-            let Some(Ok(got)) = self.sockets.get(&ifindex).map(|socket| socket.receive(buffer)) else {
+            let Some(Ok(got)) = self.sockets.get(ifindex).map(|socket| socket.receive(buffer)) else {
                 break;
             };
             self.spark.handle_packet(
@@ -170,7 +166,7 @@ impl<F: FnMut(Event)> Shell<F> {
             (self.on_event)(event);
         }
         while let Some(transmit) = self.spark.poll_transmit() {
-            let socket = self.sockets.get(&transmit.ifindex);
+            let socket = self.sockets.get(transmit.ifindex);
             if let Some(Err(cause)) = socket.map(|socket| socket.send(transmit.source, &transmit.packet)) {
                 // The link has just gone down, or is full. Either way this is a lost packet.
                 debug!(ifindex = transmit.ifindex, "Spark packet not sent: {cause}");

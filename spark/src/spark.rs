@@ -210,7 +210,7 @@ impl Spark {
         for interface in self.interfaces.values() {
             let recent = interface.rejected.filter(|&(.., at)| now < at + REJECTION_SHOWN);
             let rejected = recent.map(|(source, cause, _)| (source, cause));
-            view.interfaces.push(InterfaceView { ifindex: interface.ifindex, rejected });
+            view.interfaces.push(InterfaceView { ifindex: interface.ifindex, rejected, socket_error: None });
             view.neighbors.extend(interface.neighbors.values().map(|entry| NeighborView {
                 neighbor: entry.summary(),
                 interface: interface.name.clone(),

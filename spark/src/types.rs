@@ -204,6 +204,8 @@ pub struct InterfaceView {
     pub ifindex: u32,
     /// The sender and fault of the last packet that was dropped there, if that was recent.
     pub rejected: Option<(Ipv6Addr, Rejection)>,
+    /// Why it has no socket, and so neither speaks nor listens.
+    pub socket_error: Option<String>,
 }
 
 /// Totals since the start.
