@@ -101,10 +101,11 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
         let describe = |InterfaceView { link, unused, metric, drain }| {
             let heard = || view.neighbors.iter().filter(|seen| seen.neighbor.id.ifindex == link.index);
             let adjacent = || heard().filter(|seen| seen.neighbor.state.is_adjacent());
-            let rejected =
-                view.interfaces.iter().find(|it| it.ifindex == link.index).and_then(|it| it.rejected);
+            let spoken = view.interfaces.iter().find(|it| it.ifindex == link.index);
+            let rejected = spoken.and_then(|it| it.rejected);
             let reasons = [
                 unused.map(|unused| unused.to_string()),
+                spoken.and_then(|it| it.socket_error.clone()),
                 link.link_local
                     .is_none()
                     .then(|| "its link-local address is in duplicate address detection".into()),

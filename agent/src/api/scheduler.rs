@@ -258,7 +258,10 @@ pub(super) async fn resync(
     let format = Format::read(&args.format)?;
     let options =
         ResyncOptions { retry: flag("retry", &args.retry)?, verbose: flag("verbose", &args.verbose)? };
-    let resync = handle.fib(move |fib, now| fib.resync_downstream(options, now)).await?.map_err(problem)?;
+    let resync = handle
+        .fib_after_reading(move |fib, now| fib.resync_downstream(options, now))
+        .await?
+        .map_err(problem)?;
     aside(move || match format {
         Format::Json => Json(Resynced { text: resync.to_string(), resync }).into_response(),
         Format::Text => resync.to_string().into_response(),

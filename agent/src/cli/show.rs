@@ -29,6 +29,9 @@ pub(super) fn status(client: &Client) -> Result<()> {
         ))?;
         output::line(format!("State    {state}\nDrained  {}", status.drain))?;
         status.sid.iter().try_for_each(|sid| output::line(format!("SID      {sid}")))?;
+        if let Some(reason) = status.fib.as_ref().and_then(|fib| fib["mode_reason"].as_str()) {
+            output::line(format!("FIB      {reason}"))?;
+        }
         output::line(
             match status.fib.as_ref().map(|fib| (&fib["routes"], &fib["routes_without_next_hop"])) {
                 Some((routes, unused)) => format!(

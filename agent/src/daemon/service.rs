@@ -26,6 +26,7 @@ pub(crate) fn run(path: &Path) -> Result<()> {
         ];
         let config = crate::files::load_config(path)?;
         logging::start(&config);
+        runtime::host::raise_file_limit();
         let agent = Daemon::start(path, config, started).await?;
         tokio::spawn(obey(signals, agent.handle()));
         tokio::spawn(report(agent.handle()));

@@ -14,7 +14,7 @@ use tokio::{
     task,
     time::{sleep_until, timeout},
 };
-use weft_fib::{FibService, LinkWatcher};
+use weft_fib::{FibError, FibService, LinkWatcher};
 use weft_proto::{AreaName, NodeName, Prefix};
 use weft_spark::{Command, Service};
 
@@ -61,7 +61,11 @@ pub(super) struct Parts {
     pub(super) fib: FibService,
     pub(super) watcher: LinkWatcher,
     pub(super) inbox: Inbox,
+    pub(super) first_statics: FirstStatics,
 }
+
+/// What the FIB makes of the static routes at the start.
+type FirstStatics = oneshot::Receiver<Result<Option<Vec<Prefix>>, FibError>>;
 
 /// Who waits for which comparison.
 type Comparing = (AreaName, NodeName, oneshot::Sender<Option<Difference>>);
@@ -75,8 +79,10 @@ pub(crate) struct Engine {
     pub(super) convergence: Histogram,
     spark: Service,
     fib: FibService,
-    watcher: LinkWatcher,
+    pub(super) watcher: LinkWatcher,
     inbox: Inbox,
+    first_statics: FirstStatics,
+    fault: Option<FibError>,
     calls: mpsc::Receiver<Call>,
     phase: watch::Sender<Phase>,
     saver: Option<Saver>,
@@ -94,7 +100,7 @@ impl Engine {
         settings: Settings,
         notice: Option<String>,
     ) -> (Self, Handle) {
-        let Parts { transport, spark, fib, watcher, inbox } = parts;
+        let Parts { transport, spark, fib, watcher, inbox, first_statics } = parts;
         let ((call_sender, calls), (phase, phase_receiver)) =
             (mpsc::channel(BATCH), watch::channel(Phase::Starting));
         let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
@@ -117,6 +123,8 @@ impl Engine {
             fib,
             watcher,
             inbox,
+            first_statics,
+            fault: None,
             calls,
             phase,
             saver: Some(saver),
@@ -168,7 +176,7 @@ impl Engine {
                 }
                 tokio::select! {
                     biased;
-                    event = self.watcher.next() => self.link_changed(event?),
+                    event = self.watcher.next() => self.link_changed(event),
                     () = self.inbox.wait() => {}
                     Some(news) = self.transport.next() => self.peer_spoke(news),
                     Some(call) = self.calls.recv() => {
@@ -203,7 +211,7 @@ impl Engine {
     fn take_what_is_ready(&mut self) -> Result<()> {
         for _ in 0..BATCH {
             let Some(event) = self.watcher.next().now_or_never() else { break };
-            self.link_changed(event?);
+            self.link_changed(event);
         }
         self.empty_inbox();
         for _ in 0..BATCH {
@@ -215,11 +223,18 @@ impl Engine {
             self.poll(Instant::now());
             call(self, Instant::now());
         }
-        Ok(())
+        self.fault.take().map_or(Ok(()), |fault| Err(fault.into()))
     }
 
     fn empty_inbox(&mut self) {
-        for input in self.inbox.take() {
+        let inputs = self.inbox.take();
+        // The FIB answers this before its first report, on which the node advertises its prefixes.
+        match self.first_statics.try_recv() {
+            Ok(Ok(installed)) => self.set_statics(installed),
+            Ok(Err(fault)) => return self.fault = Some(fault),
+            Err(_) => {}
+        }
+        for input in inputs {
             self.node.handle(input, Instant::now());
         }
     }

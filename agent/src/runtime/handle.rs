@@ -143,6 +143,14 @@ impl Handle {
         self.0.fib.call(f).await.map_err(|_| Error::exiting())
     }
 
+    /// Like [`Self::fib`], for a closure that compares or resyncs. No reroute waits while the routes are read.
+    pub(crate) async fn fib_after_reading<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut Fib<Netlink>, Instant) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        self.0.fib.call_after_reading(f).await.map_err(|_| Error::exiting())
+    }
+
     pub(crate) async fn spark(&self) -> Result<weft_spark::View, Error> {
         let (reply, answer) = oneshot::channel();
         self.0.spark.view(|view| drop(reply.send(view)));

@@ -3,7 +3,10 @@
 use std::{fs, time::Duration};
 
 use anyhow::{Result, ensure};
-use nix::time::{ClockId, clock_gettime};
+use nix::{
+    sys::resource::{Resource, getrlimit, setrlimit},
+    time::{ClockId, clock_gettime},
+};
 
 const CAP_NET_ADMIN: u32 = 12;
 
@@ -21,6 +24,16 @@ pub(crate) fn require_net_admin() -> Result<()> {
         "changing routes needs the capability CAP_NET_ADMIN; run as root, or through the systemd unit, which grants it"
     );
     Ok(())
+}
+
+/// Each link takes a socket, and the usual soft limit of 1,024 files is there only for programs that use `select`.
+pub(crate) fn raise_file_limit() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+        && soft < hard
+        && let Err(error) = setrlimit(Resource::RLIMIT_NOFILE, hard, hard)
+    {
+        tracing::warn!(%error, "cannot raise the limit of {soft} open files");
+    }
 }
 
 /// The value of a setting such as `net/ipv4/ip_forward`.

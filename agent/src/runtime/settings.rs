@@ -34,6 +34,11 @@ pub(super) fn advertised_statics(fib: &mut Fib<Netlink>, now: Instant) -> Option
     Some(wanted.filter(|&prefix| fib.static_state(prefix) == Some(RouteState::Installed)).collect())
 }
 
+/// Says by its name whether `config` has a use for an interface.
+pub(super) fn interface_filter(config: Arc<Config>) -> impl Fn(&str) -> bool + Send + Sync {
+    move |name| config.uses_interface(name)
+}
+
 /// A client that hangs up must not leave a change half made.
 async fn to_the_end<T: Send + 'static>(
     change: impl Future<Output = Result<T, Error>> + Send + 'static,
@@ -144,6 +149,7 @@ impl Handle {
         settings.config = config.clone();
         self.0.spark.send(vec![Command::Reconfigure(credentials.spark, config.spark.timers())]);
         let applied = self.engine(move |engine, now| {
+            engine.watcher.set_wanted(interface_filter(config.clone()));
             engine.node.reconfigure(config, now);
             engine.transport.set_trust(&credentials.tls)
         });

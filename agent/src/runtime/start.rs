@@ -59,16 +59,15 @@ impl Prepared {
         }
 
         let inbox = Inbox::default();
-        let (fib, adopted) = FibService::start(config.fib(), inbox.for_fib())?;
+        let (fib, warm) = FibService::start(config.fib(), inbox.for_fib())?;
         let all_statics = statics::merge(config.statics(), &intent.statics);
-        let advertised = fib.call(|fib, now| {
+        // Not waited for: the FIB may still be reading a large table, and the neighbours' hold time runs.
+        let first_statics = fib.call(|fib, now| {
             fib.set_statics(all_statics, ApplyMode::BestEffort, now)
                 .map(|_| settings::advertised_statics(fib, now))
         });
-        let (watcher, links) = LinkWatcher::start().await?;
-        let advertised = advertised.await??;
-        let warm = adopted > 0;
-        tracing::info!(node = %config.node, version = env!("CARGO_PKG_VERSION"), adopted_routes = adopted, "starting");
+        let (watcher, links) = LinkWatcher::start(settings::interface_filter(config.clone()))?;
+        tracing::info!(node = %config.node, version = env!("CARGO_PKG_VERSION"), warm, "starting");
 
         let spark = Spark::new(config.spark(credentials.spark, warm), key_file::random()?, Instant::now());
         let spark =
@@ -85,9 +84,7 @@ impl Prepared {
         };
         let node = Node::new(start, Instant::now());
         let settings = settings::Settings { path, config, intent, state };
-        let parts = engine::Parts { transport, spark, fib, watcher, inbox };
-        let (mut engine, handle) = Engine::new(node, parts, settings, notice);
-        engine.set_statics(advertised);
-        Ok((engine, handle))
+        let parts = engine::Parts { transport, spark, fib, watcher, inbox, first_statics };
+        Ok(Engine::new(node, parts, settings, notice))
     }
 }

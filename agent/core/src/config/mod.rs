@@ -183,6 +183,11 @@ impl Config {
         self.interfaces.as_ref().is_some_and(|globs| globs.matches(name))
     }
 
+    /// Whether `interfaces` or `redistribute` match the interface `name`.
+    pub fn uses_interface(&self, name: &str) -> bool {
+        self.speaks_on(name) || self.redistribute.matches(name)
+    }
+
     /// The metric under the interface's own name, or else under the longest glob that matches it.
     pub(crate) fn link_metric(&self, interface: &str) -> Option<Metric> {
         let matching = self.link_metrics.iter().filter(|(glob, _)| glob.pattern.matches(interface));

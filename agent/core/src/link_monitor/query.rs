@@ -90,8 +90,8 @@ impl LinkMonitor {
 
     /// The networks of the interfaces that `redistribute` names and that are up.
     pub(crate) fn networks(&self) -> impl Iterator<Item = Prefix> {
-        let addresses = self.redistributed().filter(|link| link.carrier).flat_map(|link| &link.addresses);
-        addresses.filter_map(|&(address, length)| Prefix::containing(address, length)?.routable().ok())
+        let networks = self.redistributed().filter(|link| link.carrier).flat_map(Link::networks);
+        networks.filter_map(|network| network.routable().ok())
     }
 
     /// Why `redistribute` yields no network, if that is so.
