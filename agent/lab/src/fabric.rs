@@ -7,22 +7,13 @@ use anyhow::{Context, Result};
 use super::{
     interrupt,
     netns::Netns,
+    sysctl,
     topology::{End, Topology, loopback_v4, loopback_v6},
 };
 
-const ROUTER_SETTINGS: [(&str, &str); 8] = [
-    ("ipv6/conf/all/forwarding", "1"),
-    ("ipv4/ip_forward", "1"),
-    // Duplicate address detection would keep every new link silent for a second or two.
-    ("ipv6/conf/all/accept_dad", "0"),
-    ("ipv6/conf/default/accept_dad", "0"),
-    // A new namespace inherits the host's filter, which drops what comes back by another path.
-    ("ipv4/conf/all/rp_filter", "0"),
-    ("ipv4/conf/default/rp_filter", "0"),
-    // Hashing on ports spreads the flows between two nodes over their equal-cost paths.
-    ("ipv4/fib_multipath_hash_policy", "1"),
-    ("ipv6/fib_multipath_hash_policy", "1"),
-];
+/// Duplicate address detection would keep every new link silent for a second or two.
+const NO_DETECTION: [(&str, &str); 2] =
+    [("ipv6/conf/all/accept_dad", "0"), ("ipv6/conf/default/accept_dad", "0")];
 
 /// `ip` keeps a descriptor for each namespace that a batch names.
 const LINKS_IN_A_BATCH: usize = 200;
@@ -44,7 +35,8 @@ impl Fabric {
         for (number, node) in topology.nodes.iter().enumerate() {
             interrupt::check()?;
             let netns = Netns::new()?;
-            netns.set(&ROUTER_SETTINGS)?;
+            sysctl::apply_shipped(&netns)?;
+            netns.set(&NO_DETECTION)?;
             let (v6, v4) = (loopback_v6(number), loopback_v4(number));
             let mut commands = format!(
                 "link set dev lo up\naddress add {v6}/128 dev lo nodad\naddress add {v4}/32 dev lo\n"

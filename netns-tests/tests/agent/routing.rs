@@ -155,6 +155,8 @@ fn a_packet_sent_into_a_dead_link_does_not_block_the_link_when_it_returns() {
     let node = lab.node("r0");
     // The kernel's one unanswered solicitation is then its last within the test's patience.
     node.netns.set(&[("ipv6/neigh/eth0/retrans_time_ms", "600000")]).unwrap();
+    // With the shipped settings the packet would find no route to begin with.
+    node.netns.set(&[("ipv6/conf/eth0/ignore_routes_with_linkdown", "0")]).unwrap();
     lab.link_down("r1", "r0");
     lab.await_routes();
     let neighbor = lab.testbed().topology.links[0].ends[1].link_local;

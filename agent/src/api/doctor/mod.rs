@@ -7,6 +7,7 @@ use std::path::Path;
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+use weft_proto::Link;
 
 use super::{
     Reply, links,
@@ -72,13 +73,36 @@ fn machine(nexthop_objects: bool) -> [Check; 3] {
     ]
 }
 
-/// The kernel uses the higher of an interface's setting and that of `all`, and 1 is strict.
-fn strict_rp_filter(interface: &str) -> Option<String> {
-    let level = ["all", interface]
-        .map(|name| host::sysctl(&format!("net/ipv4/conf/{name}/rp_filter")))
-        .into_iter()
-        .max()?;
-    (level == Some(1)).then(|| format!("strict rp_filter on {interface} drops asymmetric IPv4 traffic; run `sysctl -w net.ipv4.conf.all.rp_filter=2`"))
+/// The kernel uses the higher of an interface's setting and that of `all`. The loose filter, 2, is as strict as 1
+/// on a link that has no IPv4 address.
+fn strict_rp_filter(link: &Link) -> Option<String> {
+    let levels = ["all", &link.name]
+        .map(|name| (name, host::sysctl(&format!("net/ipv4/conf/{name}/rp_filter")).unwrap_or(0)));
+    let strict = match levels[0].1.max(levels[1].1) {
+        0 => false,
+        1 => true,
+        _ => !link.addresses.iter().any(|(ip, _)| ip.is_ipv4()),
+    };
+    // In a key of sysctl, a slash stands for a dot in a name.
+    let remedy = levels
+        .iter()
+        .filter(|(_, level)| *level != 0)
+        .map(|(name, _)| format!(" net.ipv4.conf.{}.rp_filter=0", name.replace('.', "/")));
+    strict.then(|| {
+        format!(
+            "rp_filter on {} drops asymmetric IPv4 traffic; run `sysctl -w{}`, and copy /usr/share/weft/sysctl.conf \
+             to /etc/sysctl.d/60-weft.conf to keep that",
+            link.name,
+            remedy.collect::<String>()
+        )
+    })
+}
+
+/// One finding for all links that have no socket, since they can be hundreds.
+fn links_without_socket(spark: &weft_spark::View) -> Option<String> {
+    let mut errors = spark.interfaces.iter().filter_map(|interface| interface.socket_error.as_ref());
+    let first = errors.next()?;
+    Some(format!("links that have no socket: {}; for the first, {first}", 1 + errors.count()))
 }
 
 /// Computes the routes afresh from the stores, and compares them with those that the node has kept up to date.
@@ -110,7 +134,10 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let Json(interfaces) = links::interfaces(State(handle.clone())).await?;
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
-    let drift = handle.fib(|fib, _| fib.differences()).await?.map_err(Error::system)?;
+    let drift = handle.fib_after_reading(|fib, _| fib.differences()).await?.map_err(Error::system)?;
+    let links =
+        handle.ask(|node, now| Ok(Vec::from_iter(node.interfaces(now).map(|it| it.link.clone())))).await?;
+    let spark = handle.spark().await?;
 
     let matched = || interfaces.iter().filter(|interface| interface.matched);
     let none_matched = matched()
@@ -145,8 +172,12 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         check(
             "reverse-path filter",
             Warning,
-            matched().filter_map(|interface| strict_rp_filter(&interface.name)),
+            links
+                .iter()
+                .filter(|link| matched().any(|it| it.index == link.index))
+                .filter_map(strict_rp_filter),
         ),
+        check("open files", Failed, links_without_socket(&spark)),
         check("initialization", Failed, starting),
         check("agent", Warning, status.warnings.into_iter().chain(drained)),
         check("links", if cut_off { Failed } else { Warning }, idle.chain(none_matched)),
