@@ -2,7 +2,9 @@
 
 mod bird;
 mod compare;
+mod crowded;
 mod daemon;
+mod field;
 mod frr;
 mod report;
 mod router;
@@ -66,6 +68,9 @@ enum Task {
         /// Chooses the faults
         #[arg(long, default_value_t = 1)]
         seed: u64,
+        /// Give every node a foreign table and idle links, which keep changing
+        #[arg(long)]
+        crowded: bool,
     },
 }
 
@@ -88,9 +93,10 @@ fn run(arguments: Arguments) -> Result<()> {
         Task::Prefixes { count } => scale::prefixes(weft, count as usize),
         Task::Withdrawal => scale::withdrawal(weft),
         Task::Idle { seconds } => scale::idle(weft, Duration::from_secs(seconds)),
-        Task::Soak { topology, seconds, seed } => {
+        Task::Soak { topology, seconds, seed, crowded } => {
             let soak = Soak { seed, rounds: 1, duration: Duration::from_secs(seconds) };
-            let report = soak.run(Lab::load(&topology).binary(weft));
+            let plan = Lab::load(&topology).binary(weft);
+            let report = soak.run(if crowded { plan.crowded() } else { plan });
             println!(
                 "Exact routes after each round, and no leaked nexthop or descriptor: {} faults.",
                 report.faults

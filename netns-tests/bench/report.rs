@@ -15,6 +15,15 @@ pub(crate) enum Figure {
     Install,
     BulkMemory,
     BulkGap,
+    TableGap,
+    ChurnGap,
+    TableMemory,
+    TableRestart,
+    CrashLoss,
+    BurstGap,
+    BurstRestart,
+    LinkChurnCpu,
+    LinksMemory,
 }
 
 impl Figure {
@@ -26,6 +35,15 @@ impl Figure {
             Self::Install => "install the bulk prefixes (s)",
             Self::BulkMemory => "PSS with them (MiB)",
             Self::BulkGap => "gap when they reroute (ms)",
+            Self::TableGap => "gap beside a foreign IPv4 table (ms)",
+            Self::ChurnGap => "gap while a full table changes (ms)",
+            Self::TableMemory => "PSS beside that table (MiB)",
+            Self::TableRestart => "restart beside it (ms)",
+            Self::CrashLoss => "packets lost to that restart",
+            Self::BurstGap => "gap in a burst of interfaces (ms)",
+            Self::BurstRestart => "restart in that burst (ms)",
+            Self::LinkChurnCpu => "CPU while interfaces change (% of a core)",
+            Self::LinksMemory => "PSS among those interfaces (MiB)",
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use weft_netns_tests::{Lab, Node, PATIENCE, Plan, bulk_prefixes, wait_within};
 
-use crate::compare::loopbacks_known;
+use crate::field::loopbacks_known;
 
 /// Time for an agent to finish its housekeeping before it is measured.
 const REST: Duration = Duration::from_secs(3);

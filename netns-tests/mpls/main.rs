@@ -3,11 +3,13 @@
 //! Emulation is slow, so the tests share one ring of six. Each but the last leaves it whole.
 
 mod kernel;
+mod wide;
 
 use std::{env, net::IpAddr, time::Instant};
 
 use kernel::{Capture, adjacencies, await_labels, labels, push, sid};
 use weft_netns_tests::{Lab, Signal, Traffic, wait_until};
+use wide::a_label_route_is_capped_at_what_the_kernel_takes;
 
 /// An emulated processor may take longer than the default hold time to start a process.
 const SETTINGS: &str = "segment_routing.enabled = true\nspark = { hold = '60s', graceful_restart = '120s' }";
@@ -28,6 +30,7 @@ fn main() {
         labels_follow_a_link_failure_and_its_repair,
         a_link_that_is_made_again_takes_labelled_packets,
         a_restart_changes_no_label_and_writes_nothing,
+        a_label_route_is_capped_at_what_the_kernel_takes,
         a_node_that_stops_takes_its_labels_along
     ];
     let chosen: Vec<_> = tests.into_iter().filter(|(name, _)| name.contains(&only)).collect();

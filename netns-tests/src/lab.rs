@@ -16,7 +16,7 @@ use weft_lab::{
     topology::Topology,
 };
 
-use crate::{Monitor, Node, PATIENCE, Plan, Traffic, sandbox, wait::wait_within};
+use crate::{Crowd, Monitor, Node, PATIENCE, Plan, Traffic, crowd::Tenants, sandbox, wait::wait_within};
 
 /// How much of each log a failed test shows, and of how many nodes.
 const LOG_LINES: usize = 40;
@@ -26,6 +26,7 @@ const LOGS: usize = 32;
 ///
 /// The lab keeps track of what its methods break and mend, so [`Lab::converge`] knows the right tables.
 pub struct Lab {
+    pub(crate) tenants: RefCell<Vec<Tenants>>,
     testbed: RefCell<Testbed>,
     /// What the configs say. The testbed's topology also has the prefixes that were added at run time.
     pub(crate) configured: RefCell<Topology>,
@@ -37,7 +38,26 @@ impl Lab {
         let directory = sandbox::scratch();
         let binary = plan.binary.unwrap_or_else(sandbox::binary);
         let testbed = Testbed::build(plan.topology.clone(), &binary, directory.path()).unwrap();
-        Self { testbed: testbed.into(), configured: plan.topology.into(), directory }
+        let lab = Self {
+            tenants: RefCell::default(),
+            testbed: testbed.into(),
+            configured: plan.topology.into(),
+            directory,
+        };
+        if plan.crowded {
+            let nodes = lab.nodes();
+            lab.crowd(&Vec::from_iter(nodes.iter().map(|node| node.name.as_str())), Crowd::SMALL);
+            // Beside a table of this size an agent takes its IPv4 routes off their groups.
+            lab.crowd(&[&nodes[nodes.len() / 2].name], Crowd::LARGE_TABLE);
+        }
+        lab
+    }
+
+    /// Puts `crowd` on each of the named nodes, for as long as the lab lasts.
+    #[track_caller]
+    pub fn crowd(&self, names: &[&str], crowd: Crowd) {
+        let hosts = names.iter().map(|name| self.node(name).netns).collect();
+        self.tenants.borrow_mut().push(Tenants::move_in(crowd, hosts));
     }
 
     /// The parts underneath, for what no method here does. Call no other method while holding them.

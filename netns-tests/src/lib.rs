@@ -16,6 +16,7 @@
 //! namespace. Where it cannot, every lab panics with the remedy. Any other failure panics too, and a lab
 //! that is dropped by a panic prints the end of each agent's log.
 
+mod crowd;
 mod http;
 mod lab;
 mod monitor;
@@ -27,6 +28,7 @@ mod traffic;
 mod usage;
 mod wait;
 
+pub use crowd::Crowd;
 pub use http::Response;
 pub use lab::Lab;
 pub use monitor::Monitor;

@@ -5,7 +5,7 @@ use std::{fs, path::PathBuf, process::Command};
 use tempfile::TempDir;
 use weft_lab::netns::search_path;
 
-use crate::{Netns, Node, Process, sandbox, wait_until};
+use crate::{Netns, Node, Process, crowd, sandbox, wait_until};
 
 /// Markers are routes in a table that nothing consults.
 const MARKER_TABLE: &str = "table 4242";
@@ -59,14 +59,16 @@ impl Monitor {
     }
 
     /// Every event so far, as a node's name, `: `, and the line that `ip` printed. An overrun of the
-    /// monitor's socket is such a line too.
+    /// monitor's socket is such a line too. A crowd's routes are left out.
     pub fn finish(self) -> Vec<String> {
         let mut events = Vec::new();
         for tap in &self.taps {
             tap.barrier(CLOSING);
             let record = tap.read();
             let inside = record.lines().take_while(|line| !line.contains(CLOSING));
-            let real = inside.filter(|line| !line.contains(MARKER_TABLE));
+            let foreign = [format!("proto {} ", crowd::PROTOCOL.0), format!("proto {} ", crowd::PROTOCOL.1)];
+            let real = inside
+                .filter(|line| !line.contains(MARKER_TABLE) && !foreign.iter().any(|it| line.contains(it)));
             events.extend(real.map(|line| format!("{}: {}", tap.node, line.trim_end())));
         }
         events

@@ -299,6 +299,8 @@ impl Node<'_> {
 
     /// The number of IPv6 routes of all kinds. Unlike a table, it costs nothing to read.
     pub fn route_count(&self) -> usize {
+        let tenants = self.lab.tenants.borrow();
+        let _paused = Vec::from_iter(tenants.iter().map(|it| it.pause_routes()));
         let text = self.netns.run(|| fs::read_to_string("/proc/thread-self/net/rt6_stats")).unwrap().unwrap();
         usize::from_str_radix(text.split_whitespace().nth(3).unwrap(), 16).unwrap()
     }

@@ -1,6 +1,9 @@
 //! A fabric before it is built.
 
-use std::path::{Path, PathBuf};
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
 
 use weft_lab::topology::{Format, Topology, overlay};
 use weft_proto::Metric;
@@ -13,6 +16,7 @@ use crate::Lab;
 pub struct Plan {
     pub(crate) topology: Topology,
     pub(crate) binary: Option<PathBuf>,
+    pub(crate) crowded: bool,
 }
 
 impl Lab {
@@ -60,7 +64,7 @@ impl Lab {
 
 impl Plan {
     fn new(topology: Topology) -> Self {
-        Self { topology, binary: None }
+        Self { topology, binary: None, crowded: env::var_os("WEFT_CROWDED").is_some() }
     }
 
     /// The nodes and links so far.
@@ -71,6 +75,11 @@ impl Plan {
     /// Runs this build of `weft`.
     pub fn binary(self, binary: &Path) -> Self {
         Self { binary: Some(binary.into()), ..self }
+    }
+
+    /// Puts [`Crowd::SMALL`](crate::Crowd::SMALL) on every node. With `WEFT_CROWDED` in the environment, every plan does.
+    pub fn crowded(self) -> Self {
+        Self { crowded: true, ..self }
     }
 
     /// Lays the TOML `settings` over the config of `node`.

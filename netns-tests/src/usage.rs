@@ -1,6 +1,8 @@
 //! What a process costs, from `/proc`.
 
-use std::fs;
+use std::{fs, time::Duration};
+
+use nix::{time::clock_getcpuclockid, unistd::Pid};
 
 /// A snapshot of one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +15,8 @@ pub struct Usage {
     pub descriptors: usize,
     /// How often its present threads have gone to sleep, and so woken.
     pub wakeups: u64,
+    /// The processor time that it has used, in the kernel too.
+    pub cpu: Duration,
 }
 
 impl Usage {
@@ -26,6 +30,7 @@ impl Usage {
             anonymous_kib: field(&memory, "Anonymous:"),
             descriptors: list("fd").count(),
             wakeups: threads.map(|status| field(&status, "voluntary_ctxt_switches:")).sum(),
+            cpu: clock_getcpuclockid(Pid::from_raw(pid as i32)).and_then(|clock| clock.now()).unwrap().into(),
         }
     }
 }

@@ -1,0 +1,135 @@
+//! A lab in which every node runs one kind of router.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    net::Ipv6Addr,
+    slice, thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use weft_lab::{oracle, table};
+use weft_netns_tests::{Lab, Node, Table, Traffic};
+
+use crate::router::{Kind, Router};
+
+const TIME_LIMIT: Duration = Duration::from_secs(90);
+/// The rest between two looks at a kernel, and so the resolution of a time.
+pub(crate) const LOOK: Duration = Duration::from_millis(2);
+/// Packets to send after a cut. An outage need not begin at once, nor be the only one.
+const AFTERMATH: usize = 2000;
+
+pub(crate) struct Field<'a> {
+    lab: &'a Lab,
+    kind: Kind,
+    nodes: Vec<Node<'a>>,
+    routers: Vec<Box<dyn Router>>,
+}
+
+impl<'a> Field<'a> {
+    /// The node called `origin` has `bulk` ready.
+    pub(crate) fn new(lab: &'a Lab, kind: Kind, bulk: &[String]) -> Result<Self> {
+        let nodes = lab.nodes();
+        let routers =
+            nodes.iter().map(|node| kind.set_up(lab, node, if node.name == "origin" { bulk } else { &[] }));
+        let routers = routers.collect::<Result<_>>()?;
+        lab.faults().absent.clear();
+        // The kernel finishes bringing links up in the background, and tears the last lab down there too.
+        thread::sleep(Duration::from_secs(1));
+        Ok(Self { lab, kind, nodes, routers })
+    }
+
+    pub(crate) fn wait(
+        &mut self,
+        what: &str,
+        rest: Duration,
+        mut holds: impl FnMut() -> Result<bool>,
+    ) -> Result<()> {
+        let began = Instant::now();
+        while !holds()? {
+            self.routers
+                .iter_mut()
+                .zip(&self.nodes)
+                .try_for_each(|(router, node)| router.pids(node).map(drop))?;
+            ensure!(began.elapsed() < TIME_LIMIT, "no {what} within {TIME_LIMIT:?}");
+            thread::sleep(rest);
+        }
+        Ok(())
+    }
+
+    /// Returns the time from the first launch until every kernel has a route to every node. The routes
+    /// must then become the exact shortest paths.
+    pub(crate) fn start(&mut self) -> Result<Duration> {
+        let (began, nodes) = (Instant::now(), self.nodes.clone());
+        self.routers.iter_mut().zip(&nodes).try_for_each(|(router, node)| router.start(node))?;
+        for node in &nodes {
+            self.wait("route to every node", LOOK, || Ok(loopbacks_known(node)? == nodes.len()))?;
+        }
+        let time = began.elapsed();
+        self.await_shortest_paths()?;
+        Ok(time)
+    }
+
+    pub(crate) fn await_shortest_paths(&mut self) -> Result<()> {
+        let interfaces = |table: Table| -> BTreeMap<_, BTreeSet<_>> {
+            let v6 = table.into_iter().filter(|(prefix, _)| prefix.is_ipv6());
+            let routes = v6.map(|(prefix, hops)| {
+                (prefix, hops.into_iter().map(|hop| hop.interface).collect::<BTreeSet<_>>())
+            });
+            routes.filter(|(_, interfaces)| !interfaces.contains("lo")).collect()
+        };
+        let protocol = self.kind.protocol();
+        for node in self.nodes.clone() {
+            let testbed = self.lab.testbed();
+            let right = interfaces(oracle::expected(&testbed.topology, &testbed.faults, node.index));
+            drop(testbed);
+            self.wait("exact shortest paths", 50 * LOOK, || {
+                Ok(interfaces(table::read(&node.netns, 254, protocol)?) == right)
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn pids(&mut self, node: usize) -> Result<Vec<u32>> {
+        self.routers[node].pids(&self.nodes[node])
+    }
+
+    pub(crate) fn advertise(&self, node: usize) -> Result<()> {
+        self.routers[node].advertise(&self.nodes[node])
+    }
+
+    pub(crate) fn pss_mib(&mut self, node: usize) -> Result<f64> {
+        self.routers[node].pss_mib(&self.nodes[node])
+    }
+
+    /// The gap in one flow from `sender` to `address` at `origin` when the link before `origin` fails.
+    pub(crate) fn gap_ms(
+        &mut self,
+        address: Ipv6Addr,
+        detour: &str,
+        before_the_cut: impl FnOnce(),
+    ) -> Result<f64> {
+        let (sender, origin) = (self.lab.node("sender"), self.lab.node("origin"));
+        let traffic = Traffic::start(&sender, address.into(), slice::from_ref(&origin.netns), 1);
+        before_the_cut();
+        self.lab.link_down("transit", "origin");
+        traffic.flow(AFTERMATH);
+        let detour = format!("dev {} ", self.lab.interface("sender", detour));
+        self.wait("detour", 50 * LOOK, || {
+            Ok(sender
+                .netns
+                .ip(&["route", "get", &address.to_string()])
+                .is_ok_and(|route| route.contains(&detour)))
+        })?;
+        traffic.flow(AFTERMATH);
+        Ok(traffic.finish().gap.as_secs_f64() * 1e3)
+    }
+}
+
+/// Reads `/proc`, since starting `ip` for each look would slow the routers down.
+pub(crate) fn loopbacks_known(node: &Node) -> Result<usize> {
+    let routes = node.netns.run(|| fs::read_to_string("/proc/thread-self/net/ipv6_route"))??;
+    let destinations = routes.lines().filter_map(|line| line.strip_prefix("20010db800ff")?.split(' ').next());
+    Ok(destinations.collect::<BTreeSet<_>>().len())
+}
