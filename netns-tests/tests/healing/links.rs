@@ -50,7 +50,7 @@ fn carrier_loss_in_the_middle_of_a_large_write_loses_no_route() {
             assert!(began.elapsed() < PATIENCE, "the write never began");
         }
         r0.signal(Signal::SIGSTOP);
-        let caught = r0.route_count() < ROUTES / 2;
+        let caught = r0.route_count() < few + ROUTES / 2;
         if !caught {
             r0.ip("nexthop flush");
         }
@@ -59,7 +59,7 @@ fn carrier_loss_in_the_middle_of_a_large_write_loses_no_route() {
     lab.link_down("r1", "r0");
     r0.signal(Signal::SIGCONT);
     let began = Instant::now();
-    wait_until("all routes", || r0.route_count() > ROUTES);
+    wait_until("all routes", || r0.route_count() >= few + ROUTES);
     println!("healed in {:.0?} after carrier loss in a write of {ROUTES} routes", began.elapsed());
     lab.await_routes();
 }
