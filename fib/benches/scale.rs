@@ -67,12 +67,16 @@ impl Kernel for FreeKernel {
         let batches = iter::from_fn(move || {
             Some(Vec::from_iter(routes.by_ref().take(128))).filter(|it| !it.is_empty())
         });
-        let coverage = Coverage { rivals: true, every_table: true, foreign_ipv4: Some(0) };
+        let coverage = Coverage { ours: true, rivals: true, every_table: true, foreign_ipv4: Some(0) };
         Ok(Box::new(batches.map(Scanned::Routes).chain([Scanned::End(Ok(coverage))])))
     }
 
     fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route> {
         self.model.route(prefix, table, metric)
+    }
+
+    fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool {
+        self.model.is_taken(prefix, table, metric)
     }
 
     fn write(&mut self, requests: &mut dyn Iterator<Item = Request>) -> Vec<(usize, Refusal)> {

@@ -22,11 +22,11 @@ use objects::Objects;
 use rivals::Rivals;
 pub(crate) use route::{Claim, groups_by_id};
 pub(crate) use value::{NextHops, Path, Value};
-use weft_proto::Map;
+use weft_proto::{Map, Prefix};
 
 use crate::{
     FibConfig, GroupKey, Kernel, Writes,
-    kernel::{Coverage, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb},
+    kernel::{Coverage, Depth, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb},
     scheduler::{Descriptor, Effect, MetadataMap, Operation, Schema},
 };
 
@@ -105,6 +105,8 @@ pub(crate) struct Southbound<K: ?Sized> {
     rivals: Rivals,
     /// Routes with our protocol number in other tables, which we leave alone.
     in_other_tables: usize,
+    /// Whether other tables may hold any route with our protocol number, and so are worth a walk.
+    uses_other_tables: bool,
     aftermath: Aftermath,
     writes: Writes,
     kernel: K,
@@ -118,6 +120,7 @@ impl<K> Southbound<K> {
             config,
             rivals: Rivals::default(),
             in_other_tables: 0,
+            uses_other_tables: true,
             aftermath: Aftermath::default(),
             writes: Writes::default(),
             kernel,
@@ -191,44 +194,67 @@ impl<K: ?Sized> Southbound<K> {
 }
 
 impl South {
-    /// Waits for a dump of our routes in all tables, and passes each to `visit`. It takes note of the rivals
-    /// that the dump happens to show.
+    /// Waits for a dump of our routes, and passes each to `visit`, some of them twice. It takes note of the
+    /// rivals that the dump happens to show, and also returns the number of routes that are not static.
     pub(crate) fn read_routes(
         &mut self,
         census: bool,
         ids: &Ids,
         mut visit: impl FnMut(&Route, Key, Value),
-    ) -> io::Result<Coverage> {
-        let mut scan =
-            self.kernel.scan(RouteQuery { every_table: true, census, ..RouteQuery::new(&self.config) })?;
-        let (groups, mut in_other_tables) = (groups_by_id(ids), 0);
+    ) -> io::Result<(Coverage, usize)> {
+        let every_table = self.uses_other_tables;
+        let query = RouteQuery { depth: Depth::Ours, every_table, census, ..RouteQuery::new(&self.config) };
+        let (mut scan, groups) = (self.kernel.scan(query)?, groups_by_id(ids));
+        // For IPv4 and IPv6.
+        let (mut computed, mut unclaimed, mut uses_other_tables) = ([0; 2], [0; 2], false);
         loop {
-            let routes = match Scan::next(&mut *scan, true) {
-                Some(Scanned::Routes(routes)) => routes,
-                Some(Scanned::End(coverage)) => {
-                    return coverage.inspect(|_| self.in_other_tables = in_other_tables);
-                }
-                None => return Err(io::ErrorKind::UnexpectedEof.into()),
-            };
-            for route in &routes {
-                match self.classify(route, &groups) {
-                    Claim::Ours(key, value) => visit(route, key, value),
-                    Claim::Rival(key) => self.rivals.insert(key, route.protocol),
-                    Claim::Unrelated => {
-                        in_other_tables += usize::from(route.protocol == self.config.protocol)
+            match Scan::next(&mut *scan, true).ok_or(io::ErrorKind::UnexpectedEof)? {
+                Scanned::Routes(routes) => {
+                    for route in &routes {
+                        let (family, ours) =
+                            (usize::from(route.prefix.is_ipv6()), route.protocol == query.protocol);
+                        uses_other_tables |= ours && route.table != query.table;
+                        match self.classify(route, &groups) {
+                            Claim::Ours(key, value) => {
+                                computed[family] += usize::from(!matches!(key, Key::Static(_)));
+                                visit(route, key, value);
+                            }
+                            Claim::Rival(key) => self.rivals.insert(key, route.protocol),
+                            Claim::Unrelated => unclaimed[family] += usize::from(ours),
+                        }
                     }
+                }
+                Scanned::Again { ipv6 } => {
+                    (computed[usize::from(ipv6)], unclaimed[usize::from(ipv6)]) = (0, 0)
+                }
+                Scanned::End(coverage) => {
+                    let coverage = coverage?;
+                    (self.in_other_tables, self.uses_other_tables) =
+                        (unclaimed.iter().sum(), uses_other_tables);
+                    return Ok((coverage, computed.iter().sum()));
                 }
             }
         }
     }
 
-    /// Anybody's route in the place of a computed or a static one, if a look-up can show it.
-    pub(crate) fn look_up(&mut self, key: &Key) -> Option<Route> {
+    /// The prefix, table and metric of a computed or a static route.
+    fn place(&self, key: &Key) -> Option<(Prefix, u32, u32)> {
         match *key {
-            Key::Route(prefix) => self.kernel.route(prefix, self.config.table, self.config.metric),
-            Key::Static(prefix) => self.kernel.route(prefix, self.config.table, self.config.static_metric()),
+            Key::Route(prefix) => Some((prefix, self.config.table, self.config.metric)),
+            Key::Static(prefix) => Some((prefix, self.config.table, self.config.static_metric())),
             _ => None,
         }
+    }
+
+    /// Anybody's route in the place of `key`, if a look-up can show it.
+    pub(crate) fn look_up(&mut self, key: &Key) -> Option<Route> {
+        let (prefix, table, metric) = self.place(key)?;
+        self.kernel.route(prefix, table, metric)
+    }
+
+    /// Whether anybody has a route in the place of `key`.
+    pub(crate) fn is_taken(&mut self, key: &Key) -> bool {
+        self.place(key).is_some_and(|(prefix, table, metric)| self.kernel.is_taken(prefix, table, metric))
     }
 
     /// Sends the request that `request` makes of each operation, in one batch. An operation for

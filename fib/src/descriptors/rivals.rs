@@ -55,7 +55,7 @@ impl Rivals {
         self.known.retain(|key, _| !matches!(key, Key::Label(_)));
     }
 
-    pub(super) fn presume_ours(&mut self, key: Key) {
+    pub(crate) fn presume_ours(&mut self, key: Key) {
         self.presumed_ours.insert(key);
     }
 

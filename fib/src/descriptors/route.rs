@@ -53,6 +53,12 @@ impl Descriptor<Linux> for Routes {
         let statics = operations.iter().any(|operation| matches!(operation.key, Key::Static(_)));
         let interfaces = south.links.interfaces().filter(|_| statics);
         let indices: Map<Arc<str>, u32> = interfaces.map(|it| (it.name.clone(), it.index)).collect();
+        for operation in operations.iter().filter(|operation| operation.previous.is_none()) {
+            // A rival that goes with its link does so unannounced.
+            if south.rivals.get(operation.key).is_some() && !south.is_taken(operation.key) {
+                south.rivals.remove(operation.key);
+            }
+        }
         let recreated = delete_presumed(south, ids, &indices, operations);
         let mut yielded = BTreeMap::new();
         let (mut effects, collisions) = south.submit(operations, |known, at, operation| {

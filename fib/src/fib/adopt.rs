@@ -33,7 +33,6 @@ impl Inheritance {
             if let Some(on_warm) = on_warm.take() {
                 on_warm();
             }
-            found.computed_routes += 1;
             match route.via {
                 Via::Object(id) => objects.extend([id]),
                 Via::Hops(_) => found.inline_ipv4 |= !route.prefix.is_ipv6(),
@@ -44,7 +43,9 @@ impl Inheritance {
             south.objects_mut().expect(id);
         }
         match read {
-            Ok(coverage) => found.foreign_ipv4 = coverage.foreign_ipv4,
+            Ok((coverage, count)) => {
+                (found.foreign_ipv4, found.computed_routes) = (coverage.foreign_ipv4, count)
+            }
             Err(error) => {
                 tracing::warn!(%error, "cannot read all of the kernel's routes; trying again with the first update");
                 found.scope.suspect_all();

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Kernel,
     descriptors::{ADDRESS, GROUP, INTERFACE, Key, LABEL, NEXTHOP, ROUTE, groups_by_id},
-    kernel::RouteQuery,
+    kernel::{Depth, RouteQuery},
     scheduler::TxnKind,
 };
 
@@ -29,7 +29,7 @@ impl<K: Kernel> Fib<K> {
         self.counters.overflows += found.overflows;
         if found.overflows > 0 {
             self.schedule.trigger_at(now);
-            self.schedule.doubt_rivals(now);
+            self.schedule.owe_dump();
         } else if found.routes_in_doubt {
             self.schedule.trigger_soon(now);
         }
@@ -88,7 +88,8 @@ impl<K: Kernel> Fib<K> {
         self.south.links_mut().doubt_all();
         self.reread(now);
         self.reread_labels(now);
-        let begun = self.begin_survey(occasion);
+        let depth = self.schedule.take_depth(occasion);
+        let begun = self.begin_survey(occasion, depth);
         self.or_later(begun, now);
     }
 
@@ -98,12 +99,12 @@ impl<K: Kernel> Fib<K> {
     }
 
     /// It replaces a survey that is under way.
-    pub(super) fn begin_survey(&mut self, occasion: Occasion) -> io::Result<()> {
+    pub(super) fn begin_survey(&mut self, occasion: Occasion, depth: Depth) -> io::Result<()> {
         self.drop_survey();
         let query = RouteQuery {
-            thorough: occasion == Occasion::Rivals,
+            depth,
             every_table: occasion == Occasion::Requested || self.south.routes_in_other_tables() > 0,
-            census: occasion == Occasion::Periodic,
+            census: occasion == Occasion::Periodic && self.placement.needs_count(),
             ..RouteQuery::new(self.south.config())
         };
         self.survey =
@@ -218,6 +219,7 @@ impl<K: Kernel> Fib<K> {
         result.unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot read the kernel's routing state; trying again");
             self.schedule.trigger_soon(now);
+            self.schedule.owe_dump();
             T::default()
         })
     }

@@ -270,6 +270,8 @@ impl<K: Kernel> Fib<K> {
     fn adopt_routes(&mut self, kind: impl Fn(&Key) -> bool, now: Instant) {
         let read = self.scheduler.refresh(&mut self.south, ROUTE, kind);
         self.or_later(read, now);
+        // One that is no longer wanted would stay for ever, so the next resync looks for those again.
+        self.schedule.owe_dump();
     }
 
     pub(crate) fn is_busy(&self) -> bool {

@@ -23,11 +23,20 @@ const HYSTERESIS: u64 = 2;
 pub(super) struct Placement {
     /// About how many IPv4 routes other programs have, in all tables.
     foreign_ipv4: usize,
+    /// How many there were when they were last counted.
+    counted: usize,
 }
 
 impl Placement {
     pub(super) fn counted(&mut self, foreign_ipv4: Option<usize>) {
-        self.foreign_ipv4 = foreign_ipv4.unwrap_or(self.foreign_ipv4);
+        if let Some(count) = foreign_ipv4 {
+            (self.foreign_ipv4, self.counted) = (count, count);
+        }
+    }
+
+    /// Counting makes the kernel walk the tables too, so it waits until the estimate has moved far.
+    pub(super) fn needs_count(&self) -> bool {
+        self.foreign_ipv4.abs_diff(self.counted) > self.counted / 2
     }
 
     pub(super) fn estimated(&mut self, change: isize) {

@@ -9,6 +9,7 @@ use super::{Fib, schedule::Occasion, survey::Progress};
 use crate::{
     ApplyMode, Difference, FibError, GraphSnapshot, Kernel, RibUpdate, TxnRecord,
     descriptors::{INTERFACE, Key, LABEL},
+    kernel::Depth,
     scheduler::TxnKind,
 };
 
@@ -61,7 +62,7 @@ impl<K: Kernel> Fib<K> {
     /// Reads the kernel again and repairs it. The desired state stays.
     pub fn resync_downstream(&mut self, options: ResyncOptions, now: Instant) -> Result<Resync, FibError> {
         self.absorb_events(now);
-        let drift = self.reread_everything(now)?;
+        let drift = self.reread_everything(Depth::Cheap, now)?;
         if options.retry {
             self.scheduler.retry_now(|_| true);
         }
@@ -78,7 +79,7 @@ impl<K: Kernel> Fib<K> {
     /// Takes `rib` as the whole RIB, and reads the kernel again.
     pub fn resync_full(&mut self, rib: RibUpdate, now: Instant) -> Result<TxnRecord, FibError> {
         self.replace_rib(rib, now);
-        let read = self.reread_everything(now);
+        let read = self.reread_everything(Depth::Ours, now);
         let record = self.reconcile(TxnKind::FullResync, now);
         read.map(|_| record)
     }
@@ -86,7 +87,7 @@ impl<K: Kernel> Fib<K> {
     /// What a downstream resync would find. It writes nothing, and changes no belief of the FIB's.
     pub fn differences(&mut self) -> Result<Vec<Difference>, FibError> {
         let mut compare = || {
-            self.complete_requested_survey()?;
+            self.complete_requested_survey(Depth::Cheap)?;
             self.south.links_mut().doubt_all();
             let (scope, mut differences) = (self.scope, Vec::new());
             for descriptor in INTERFACE..=LABEL {
@@ -109,13 +110,15 @@ impl<K: Kernel> Fib<K> {
             Some((Occasion::Requested, survey)) => survey.has_ended(),
             Some((Occasion::Periodic | Occasion::Triggered, _)) => false,
             // If it cannot begin, the call will report why.
-            Some((Occasion::Rivals, _)) | None => self.begin_survey(Occasion::Requested).is_err(),
+            Some((Occasion::Rivals, _)) | None => {
+                self.begin_survey(Occasion::Requested, Depth::Cheap).is_err()
+            }
         }
     }
 
-    fn complete_requested_survey(&mut self) -> io::Result<()> {
+    fn complete_requested_survey(&mut self, depth: Depth) -> io::Result<()> {
         if self.surveying() != Some(Occasion::Requested) {
-            self.begin_survey(Occasion::Requested)?;
+            self.begin_survey(Occasion::Requested, depth)?;
         }
         while let Some((_, survey)) = &mut self.survey
             && survey.step(true, &mut self.south, &self.scheduler)? != Progress::Complete
@@ -135,7 +138,7 @@ impl<K: Kernel> Fib<K> {
         self.configured.clear_routes(&mut self.scheduler);
         let before = self.south.writes();
         for round in 0..REMOVAL_ROUNDS {
-            if self.reread_everything(now)? == 0 && round > 0 {
+            if self.reread_everything(Depth::Ours, now)? == 0 && round > 0 {
                 break;
             }
             self.cause = TxnKind::FullResync;
@@ -155,11 +158,11 @@ impl<K: Kernel> Fib<K> {
         })
     }
 
-    fn reread_everything(&mut self, now: Instant) -> Result<usize, FibError> {
+    fn reread_everything(&mut self, depth: Depth, now: Instant) -> Result<usize, FibError> {
         self.south.doubt_all();
         let mut read = || {
             let drift = self.try_reread(now)? + self.refresh(LABEL)?;
-            self.complete_requested_survey()?;
+            self.complete_requested_survey(depth)?;
             Ok(drift + self.accept_survey(now))
         };
         let drift = read().map_err(FibError::kernel("read the kernel's routing state"));

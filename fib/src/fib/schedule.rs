@@ -1,8 +1,13 @@
 //! When to read all routes again, and how deeply.
 
-use std::time::{Duration, Instant};
+use std::{
+    mem,
+    time::{Duration, Instant},
+};
 
 use weft_proto::Backoff;
+
+use crate::kernel::Depth;
 
 /// A resync waits this long after its cause, so that the reroute goes first.
 const DELAY: Duration = Duration::from_millis(50);
@@ -32,6 +37,8 @@ pub(super) struct ResyncSchedule {
     rivals: Option<Instant>,
     last: Option<Instant>,
     failed_confirmations: u32,
+    /// Whether the kernel may hold routes of ours that we do not know of, which no look-up would find.
+    dump_owed: bool,
 }
 
 impl ResyncSchedule {
@@ -43,6 +50,7 @@ impl ResyncSchedule {
             rivals: None,
             last: None,
             failed_confirmations: 0,
+            dump_owed: false,
         }
     }
 
@@ -70,7 +78,21 @@ impl ResyncSchedule {
         self.trigger_at(now + DELAY);
     }
 
+    /// Has the next resync dump our routes, even beside a large table.
+    pub(super) fn owe_dump(&mut self) {
+        self.dump_owed = true;
+    }
+
+    pub(super) fn take_depth(&mut self, occasion: Occasion) -> Depth {
+        match occasion {
+            Occasion::Rivals => Depth::Everybody,
+            Occasion::Periodic | Occasion::Triggered if mem::take(&mut self.dump_owed) => Depth::Ours,
+            _ => Depth::Cheap,
+        }
+    }
+
     pub(super) fn confirm_presumptions(&mut self, now: Instant) {
+        self.owe_dump();
         self.trigger_at(now + CONFIRMATIONS.delay(self.failed_confirmations));
     }
 

@@ -1,7 +1,7 @@
 //! One reading of all routes, taken a little at a time between other work.
 //!
-//! A dump can be empty or incomplete and still end in success. So each route that it leaves out is looked up
-//! by itself before it counts as missing.
+//! A dump can be empty or incomplete and still end in success, and beside a large table it is broken off on
+//! purpose. So each route that it leaves out is looked up by itself before it counts as missing.
 
 use std::{collections::BTreeMap, io, sync::Arc};
 
@@ -17,6 +17,8 @@ use crate::{
 
 /// The look-ups in one step.
 const LOOKUPS: usize = 128;
+/// The kernel logs each question about an IPv6 place that is free. After so many, writing the routes must tell.
+const FREE_IPV6_PLACES: usize = 4;
 
 enum Stage {
     Dumping(Box<dyn Scan>),
@@ -53,7 +55,9 @@ pub(super) struct Survey {
     groups: Map<u32, GroupKey>,
     rivals: BTreeMap<Key, u8>,
     rivals_version: u64,
-    in_other_tables: usize,
+    /// For IPv4 and IPv6.
+    in_other_tables: [usize; 2],
+    free_ipv6_places: usize,
     presumption_unconfirmed: bool,
 }
 
@@ -72,7 +76,8 @@ impl Survey {
             groups: groups_by_id(scheduler.metadata()),
             rivals: BTreeMap::new(),
             rivals_version: south.rivals().version(),
-            in_other_tables: 0,
+            in_other_tables: [0; 2],
+            free_ipv6_places: 0,
             presumption_unconfirmed: false,
         })
     }
@@ -92,6 +97,7 @@ impl Survey {
                         self.take(route, south, scheduler);
                     }
                 }
+                Some(Scanned::Again { ipv6 }) => self.in_other_tables[usize::from(ipv6)] = 0,
                 Some(Scanned::End(Err(error))) => self.stage = Stage::Failed(error.into()),
                 Some(Scanned::End(Ok(coverage))) => {
                     let was_read = |key: &Key| coverage.every_table || !matches!(key, Key::Leftover(_));
@@ -102,17 +108,36 @@ impl Survey {
             },
             Stage::Failed(error) => return Err(io::Error::new(error.kind(), error.clone())),
             Stage::LookingUp(keys, _) if keys.is_empty() => return Ok(Progress::Complete),
-            Stage::LookingUp(keys, _) => {
+            Stage::LookingUp(keys, coverage) => {
+                let dumped = coverage.ours;
                 for key in keys.split_off(keys.len().saturating_sub(LOOKUPS)) {
-                    let found = south.look_up(&key);
-                    if !found.is_some_and(|route| self.take(&route, south, scheduler)) {
-                        self.presumption_unconfirmed |= south.rivals().is_presumed_ours(&key);
+                    if !self.exists(&key, dumped, south, scheduler) {
                         self.audit.missing(key);
                     }
                 }
             }
         }
         Ok(Progress::Advanced)
+    }
+
+    /// Whether the route of a key that the dump has not listed is there all the same.
+    fn exists(&mut self, key: &Key, dumped: bool, south: &mut South, scheduler: &Scheduler<Linux>) -> bool {
+        if let Some(route) = south.look_up(key) {
+            return self.take(&route, south, scheduler);
+        }
+        let ipv6 = matches!(key, Key::Route(prefix) | Key::Static(prefix) if prefix.is_ipv6());
+        let contested = south.rivals().get(key).is_some() || self.rivals.contains_key(key);
+        if (dumped && contested) || (ipv6 && self.free_ipv6_places >= FREE_IPV6_PLACES) {
+            return false;
+        }
+        let taken = south.is_taken(key);
+        self.free_ipv6_places += usize::from(ipv6 && !taken);
+        // Had another route taken the place of ours, a notification would have said so, unless it was lost.
+        if taken && dumped {
+            self.presumption_unconfirmed |= south.rivals().is_presumed_ours(key);
+            south.rivals_mut().presume_ours(key.clone());
+        }
+        taken
     }
 
     /// Says whether the route is ours.
@@ -133,7 +158,8 @@ impl Survey {
                 }
             }
             Claim::Unrelated => {
-                self.in_other_tables += usize::from(route.protocol == south.config().protocol)
+                self.in_other_tables[usize::from(route.prefix.is_ipv6())] +=
+                    usize::from(route.protocol == south.config().protocol)
             }
         }
         false
@@ -161,13 +187,12 @@ impl Survey {
         let presumptions_remain = south.rivals().has_presumptions();
         south.rivals_mut().retain_presumptions(|key| scheduler.actual(key).is_some());
         if coverage.every_table {
-            south.set_routes_in_other_tables(self.in_other_tables);
+            south.set_routes_in_other_tables(self.in_other_tables.iter().sum());
         }
         // News of a rival that came meanwhile may be younger than the dump.
         let current = south.rivals().version() == self.rivals_version;
         let rival_left = current && update_rivals(self.rivals, coverage, south, scheduler);
-        let contested = south.rivals().routes().any(|key| scheduler.state(key).is_some());
-        let rivals_in_doubt = !coverage.rivals && (contested || self.presumption_unconfirmed);
+        let rivals_in_doubt = coverage.ours && !coverage.rivals && self.presumption_unconfirmed;
         Verdict { drift, rival_left, rivals_in_doubt, presumptions_remain, coverage }
     }
 }

@@ -171,7 +171,19 @@ impl Channel {
         body: impl FnOnce(&mut Writer<'_>),
         decode: impl FnOnce(&[u8]) -> Option<T>,
     ) -> io::Result<Option<T>> {
-        self.ask(kind, 0, header, body)?;
+        self.exchange(kind, 0, header, body, decode)
+    }
+
+    /// Sends a request that the kernel answers with one message.
+    pub(super) fn exchange<T>(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        header: &[u8],
+        body: impl FnOnce(&mut Writer<'_>),
+        decode: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        self.ask(kind, flags, header, body)?;
         loop {
             receive(&self.socket, &mut self.received, 0)?;
             if let Some(reply) =

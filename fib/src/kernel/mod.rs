@@ -36,7 +36,7 @@ use crate::{FibConfig, InterfaceAddress, LabelRoute};
 /// The index of the loopback interface, in every namespace.
 pub(crate) const LOOPBACK: u32 = 1;
 
-/// A scan gives up on other programs' routes after so many of one family, and lets the kernel pick out ours.
+/// A scan gives up on other programs' routes after so many of one family.
 const FOREIGN_BUDGET: usize = 10_000;
 
 /// All that the FIB asks of a kernel. A list of all objects of a kind may lack some, so only the answer to a
@@ -68,6 +68,9 @@ pub trait Kernel: 'static {
     /// Anybody's route in this place, if the kernel would forward a packet by it. So `None` is also the
     /// answer for a blackhole, and for a route that another one or a rule hides.
     fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route>;
+
+    /// Whether anybody has a route in this place. Linux logs a line for an IPv6 place that is free.
+    fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool;
 
     /// The MPLS routes.
     fn labels(&mut self) -> io::Result<Vec<Label>>;
@@ -199,7 +202,19 @@ pub struct Route {
     pub via: Via,
 }
 
-/// Which routes a [`Scan`] is for: all of ours, and as far as it is cheap those that stand in our places.
+/// What a [`Scan`] does once it has met too many routes of other programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// It ends.
+    Cheap,
+    /// It has the kernel pick out ours. The kernel walks past the others without a pause, and meanwhile
+    /// nobody on the host can replace a group or take a link down.
+    Ours,
+    /// It goes on. While IPv6 routes change, that takes time in the square of their number.
+    Everybody,
+}
+
+/// Which routes a [`Scan`] is for: ours, and those that stand in our places.
 #[derive(Clone, Copy, Debug)]
 pub struct RouteQuery {
     /// Our protocol.
@@ -210,8 +225,8 @@ pub struct RouteQuery {
     pub metrics: [u32; 2],
     /// Whether to find ours in other tables too, even if that means a walk over large ones.
     pub every_table: bool,
-    /// Whether to read everybody's routes, however many there are.
-    pub thorough: bool,
+    /// How far to go beside a large table.
+    pub depth: Depth,
     /// Whether to count other programs' IPv4 routes, even if they are too many to read.
     pub census: bool,
 }
@@ -221,7 +236,7 @@ impl RouteQuery {
     pub fn new(config: &FibConfig) -> Self {
         let (protocol, table, metrics) =
             (config.protocol, config.table, [config.metric, config.static_metric()]);
-        Self { protocol, table, metrics, every_table: false, thorough: false, census: false }
+        Self { protocol, table, metrics, every_table: false, depth: Depth::Cheap, census: false }
     }
 
     fn concerns(&self, route: &Route) -> bool {
@@ -232,6 +247,8 @@ impl RouteQuery {
 /// What a scan has looked at.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Coverage {
+    /// Our routes in our table.
+    pub ours: bool,
     /// Other programs' routes.
     pub rivals: bool,
     /// Our routes in other tables.
@@ -243,8 +260,13 @@ pub struct Coverage {
 /// A piece of a scan.
 #[derive(Debug)]
 pub enum Scanned {
-    /// More routes. One may come twice.
+    /// More routes.
     Routes(Vec<Route>),
+    /// Our routes of one family come again from the start.
+    Again {
+        /// Which family.
+        ipv6: bool,
+    },
     /// The last piece.
     End(io::Result<Coverage>),
 }

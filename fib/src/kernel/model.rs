@@ -11,8 +11,8 @@ use libc::{EADDRNOTAVAIL, EEXIST, EINVAL, ENETDOWN, ENETUNREACH, ENODEV, ENOENT,
 use weft_proto::{Link, Prefix};
 
 use super::{
-    Address, Coverage, Event, FOREIGN_BUDGET, Hop, Interface, Kernel, Label, Nexthop, NexthopKind, Refusal,
-    Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
+    Address, Coverage, Depth, Event, FOREIGN_BUDGET, Hop, Interface, Kernel, Label, Nexthop, NexthopKind,
+    Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
 };
 use crate::{InterfaceAddress, LabelRoute, NextHop};
 
@@ -67,6 +67,7 @@ struct State {
     dumps: Dumps,
     /// Other programs' IPv4 routes that are only counted.
     foreign_ipv4: usize,
+    long_walks: u64,
     lacks_nexthops: bool,
     lacks_mpls: bool,
 }
@@ -107,6 +108,11 @@ impl ModelKernel {
         let mut state = self.state();
         let before = std::mem::replace(&mut state.foreign_ipv4, count);
         state.notify(Event::ForeignIpv4Routes(count as isize - before as isize));
+    }
+
+    /// How many scans have made the kernel walk a large foreign table.
+    pub fn long_walks(&self) -> u64 {
+        self.state().long_walks
     }
 
     /// Everybody's IP routes, as they were written.
@@ -413,18 +419,21 @@ impl Kernel for ModelKernel {
 
     /// It shows the routes as they are now, however late it is read.
     fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>> {
-        let state = self.state();
-        let rivals = query.thorough || state.foreign_ipv4 <= FOREIGN_BUDGET;
-        let every_table = rivals || query.every_table;
+        let mut state = self.state();
+        state.long_walks +=
+            u64::from(state.foreign_ipv4 > FOREIGN_BUDGET && (query.depth != Depth::Cheap || query.census));
+        let rivals = query.depth == Depth::Everybody || state.foreign_ipv4 <= FOREIGN_BUDGET;
+        let ours = rivals || query.depth == Depth::Ours;
+        let every_table = rivals || (ours && query.every_table);
         let foreign_ipv4 = (rivals || query.census).then_some(state.foreign_ipv4);
         let listed = state.routes.values().filter(|route| {
             query.concerns(route)
-                && (rivals || route.protocol == query.protocol)
+                && (rivals || (ours && route.protocol == query.protocol))
                 && (every_table || route.table == query.table)
         });
         let end = match state.dumps {
             Dumps::Interrupted => Err(io::ErrorKind::Interrupted.into()),
-            _ => Ok(Coverage { rivals, every_table, foreign_ipv4 }),
+            _ => Ok(Coverage { ours, rivals, every_table, foreign_ipv4 }),
         };
         Ok(Box::new([Scanned::Routes(state.dumps.spoil(listed.cloned())), Scanned::End(end)].into_iter()))
     }
@@ -435,6 +444,10 @@ impl Kernel for ModelKernel {
             state.routes.range((prefix, 0, 0)..=(prefix, u32::MAX, u32::MAX)).map(|(_, route)| route);
         let best = same_prefix.find(|route| route.table == u32::from(libc::RT_TABLE_MAIN))?;
         ((best.table, best.metric) == (table, metric) && best.via != Via::Blackhole).then(|| best.clone())
+    }
+
+    fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool {
+        self.state().routes.contains_key(&(prefix, metric, table))
     }
 
     fn labels(&mut self) -> io::Result<Vec<Label>> {

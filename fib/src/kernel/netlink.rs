@@ -2,8 +2,8 @@
 
 use std::{io, ops::Range, os::fd::BorrowedFd, sync::Arc};
 
-use libc::{MSG_DONTWAIT, RTM_GETROUTE};
-use netlink_packet_core::NLMSG_ERROR;
+use libc::{MSG_DONTWAIT, RTM_GETROUTE, RTM_NEWROUTE};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_EXCL, NLM_F_REPLACE, NLMSG_ERROR};
 use netlink_sys::SocketAddr;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::SockRef;
@@ -146,6 +146,15 @@ impl Kernel for Netlink {
         // An error is the kernel's way to say that such a packet would go nowhere.
         let matched = self.requests.get(RTM_GETROUTE, &header, body, route::decode).ok()??;
         ((matched.prefix, matched.table, matched.metric) == (prefix, table, metric)).then_some(matched)
+    }
+
+    /// Linux has no look-up by place. But a write that may not touch a route, and may not create one either,
+    /// always fails, and its error tells which it was.
+    fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool {
+        let ((header, body), flags) =
+            (route::place(prefix, table, metric), NLM_F_EXCL | NLM_F_REPLACE | NLM_F_ACK);
+        let answer = self.requests.exchange(RTM_NEWROUTE, flags, &header, body, |_| Some(()));
+        answer.is_err_and(|error| error.raw_os_error() == Some(libc::EEXIST))
     }
 
     fn labels(&mut self) -> io::Result<Vec<Label>> {

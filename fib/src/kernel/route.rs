@@ -45,6 +45,17 @@ pub(super) fn lookup(prefix: Prefix) -> (Header, impl FnOnce(&mut Writer<'_>)) {
     ([family(address), bits, 0, 0, 0, 0, 0, 0, a, b, c, d], move |writer| writer.address(RTA_DST, address))
 }
 
+/// The header and the attributes of a route that stands for its place alone.
+pub(super) fn place(prefix: Prefix, table: u32, metric: u32) -> (Header, impl FnOnce(&mut Writer<'_>)) {
+    let header =
+        [family(prefix.address()), prefix.length(), 0, 0, 0, 0, RT_SCOPE_UNIVERSE, RTN_BLACKHOLE, 0, 0, 0, 0];
+    (header, move |writer| {
+        writer.address(RTA_DST, prefix.address());
+        writer.u32(RTA_TABLE, table);
+        writer.u32(RTA_PRIORITY, metric);
+    })
+}
+
 pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, route: &Route) {
     let destination = route.prefix.address();
     let (scope, kind) = match &route.via {

@@ -11,20 +11,24 @@ use std::{
         mpsc::{self, Receiver, SyncSender, TryRecvError},
     },
     thread,
+    time::Duration,
 };
 
 use libc::{RTA_TABLE, RTM_GETROUTE};
-use nix::sys::eventfd::EventFd;
+use nix::{sys::eventfd::EventFd, time::ClockId};
 
 use super::{
-    Coverage, FOREIGN_BUDGET, Route, RouteQuery, Scan, Scanned,
-    channel::{Channel, Dumped},
+    Coverage, Depth, FOREIGN_BUDGET, Route, RouteQuery, Scan, Scanned,
+    channel::{Channel, Dumped, or_none},
     route::{self, route_header},
     wire::{INET, INET6, Writer},
 };
 
 /// The routes in one message to the FIB.
 const BATCH: usize = 128;
+/// A cheap dump may take this much processor time, and this much more for each route. One that takes longer
+/// is an IPv6 dump that starts again from the root for each datagram, because routes are changing.
+const CHEAP: (Duration, Duration) = (Duration::from_millis(20), Duration::from_micros(5));
 
 /// The FIB's end. Dropping it ends the thread at its next batch.
 pub(super) struct Background(Receiver<Scanned>);
@@ -36,7 +40,6 @@ impl Background {
         let mut reader = Reader { query, sender, bell, batch: Vec::new() };
         thread::Builder::new().name("weft-scan".into()).spawn(move || {
             let outcome = reader.read();
-            let _ = reader.flush();
             let _ = reader.send(Scanned::End(outcome));
         })?;
         Ok(Self(receiver))
@@ -58,6 +61,7 @@ impl Scan for Background {
 struct Tally {
     ours: usize,
     foreign: usize,
+    complete: bool,
 }
 
 struct Reader {
@@ -69,37 +73,35 @@ struct Reader {
 
 impl Reader {
     fn read(&mut self) -> io::Result<Coverage> {
-        let (ipv4, all_ipv4) = self.read_family(INET)?;
-        let (_, all_ipv6) = self.read_family(INET6)?;
-        let foreign_ipv4 = match (all_ipv4, self.query.census) {
+        let RouteQuery { protocol, table, every_table, depth, census, .. } = self.query;
+        let limited = depth != Depth::Everybody;
+        let mut ipv4 = self.pass(route_header(INET, 0), None, limited)?;
+        let ipv6 = self.pass(route_header(INET6, 0), None, limited)?;
+        let (all_ipv4, rivals) = (ipv4.complete, ipv4.complete && ipv6.complete);
+        if depth == Depth::Ours {
+            let table = (!every_table).then_some(table);
+            // IPv6 has the smaller table, and a restart waits for the first route of ours.
+            if !ipv6.complete {
+                let _ = self.send(Scanned::Again { ipv6: true });
+                self.pass(route_header(INET6, protocol), table, false)?;
+            }
+            if !all_ipv4 {
+                let _ = self.send(Scanned::Again { ipv6: false });
+                ipv4 = self.pass(route_header(INET, protocol), table, false)?;
+            }
+        }
+        let foreign_ipv4 = match (all_ipv4, census) {
             (true, _) => Some(ipv4.foreign),
             (false, true) => count_ipv4_routes().map(|all| all.saturating_sub(ipv4.ours)),
             (false, false) => None,
         };
-        let rivals = all_ipv4 && all_ipv6;
-        Ok(Coverage { rivals, every_table: rivals || self.query.every_table, foreign_ipv4 })
+        let ours = rivals || depth == Depth::Ours;
+        Ok(Coverage { ours, rivals, every_table: rivals || (ours && every_table), foreign_ipv4 })
     }
 
-    /// Also says whether it has read everybody's routes.
-    fn read_family(&mut self, family: u8) -> io::Result<(Tally, bool)> {
-        let budget = if self.query.thorough { usize::MAX } else { FOREIGN_BUDGET };
-        let (tally, dumped) = self.pass(route_header(family, 0), None, budget)?;
-        if dumped != Dumped::Abandoned {
-            return Ok((tally, true));
-        }
-        let table = (!self.query.every_table).then_some(self.query.table);
-        let (tally, _) = self.pass(route_header(family, self.query.protocol), table, usize::MAX)?;
-        Ok((tally, false))
-    }
-
-    /// One dump, which is abandoned after `budget` routes of other protocols.
-    fn pass(
-        &mut self,
-        header: route::Header,
-        table: Option<u32>,
-        budget: usize,
-    ) -> io::Result<(Tally, Dumped)> {
-        let (mut tally, mut cancelled) = (Tally::default(), false);
+    /// One dump. If `limited`, it is abandoned when it turns out to be dear.
+    fn pass(&mut self, header: route::Header, table: Option<u32>, limited: bool) -> io::Result<Tally> {
+        let (mut tally, mut cancelled, began) = (Tally::default(), false, processor_time());
         let filter = |writer: &mut Writer<'_>| {
             if let Some(table) = table {
                 writer.u32(RTA_TABLE, table);
@@ -115,20 +117,23 @@ impl Reader {
             if self.query.concerns(&route) {
                 self.batch.push(route);
             }
-            // An empty batch is sent too, to learn whether anybody still listens.
-            cancelled = (tally.ours + tally.foreign) % BATCH == 0 && self.flush().is_break();
-            if cancelled || tally.foreign > budget {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
+            let count = tally.ours + tally.foreign;
+            if count % BATCH != 0 {
+                return ControlFlow::Continue(());
             }
+            // An empty batch is sent too, to learn whether anybody still listens.
+            cancelled = self.flush().is_break();
+            let slow = self.query.depth == Depth::Cheap
+                && processor_time().saturating_sub(began) > CHEAP.0 + CHEAP.1 * count as u32;
+            let dear = limited && (slow || tally.foreign > FOREIGN_BUDGET);
+            if cancelled || dear { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
-        match dumped {
-            _ if cancelled => Err(io::ErrorKind::Interrupted.into()),
-            // A table exists only once it has had a route.
-            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok((tally, Dumped::Consistent)),
-            dumped => Ok((tally, dumped?)),
+        if cancelled || self.flush().is_break() {
+            return Err(io::ErrorKind::Interrupted.into());
         }
+        // A table exists only once it has had a route.
+        let abandoned = or_none(dumped.map(|dumped| dumped == Dumped::Abandoned), libc::ENOENT)?;
+        Ok(Tally { complete: !abandoned, ..tally })
     }
 
     fn flush(&mut self) -> ControlFlow<()> {
@@ -144,6 +149,10 @@ impl Reader {
         let _ = self.bell.write(1);
         ControlFlow::Continue(())
     }
+}
+
+fn processor_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
 /// The IPv4 routes of all tables. The kernel counts them ten times faster than it dumps them.

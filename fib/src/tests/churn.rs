@@ -175,21 +175,24 @@ impl Churn {
             ..Default::default()
         });
         self.apply_statics();
-        self.host.update(RibUpdate {
+        self.host.update(self.rib());
+    }
+
+    fn rib(&self) -> RibUpdate {
+        RibUpdate {
             groups: self.groups.clone().into_iter().collect(),
             routes: self.routes.iter().map(|(&prefix, &target)| (prefix, Some(target))).collect(),
             ..RibUpdate::default()
-        });
+        }
     }
 
     fn check(&mut self) {
-        // What an earlier run has left, and no dump has listed since, can only be found by one that does.
-        if std::mem::take(&mut self.started_blind) {
-            self.host.kernel.set_dumps(Dumps::Complete);
-            self.host.fib.resync_downstream(Default::default(), self.host.now).unwrap();
-        }
         self.dumps = Dumps::Complete;
         self.host.kernel.set_dumps(self.dumps);
+        // What an earlier run has left, and no dump has listed since, can only be found by one that does.
+        if std::mem::take(&mut self.started_blind) {
+            self.host.fib.resync_full(self.rib(), self.host.now).unwrap();
+        }
         while self.host.fib.advance_survey(true, self.host.now) {}
         self.host.pass(if self.crowded { 70_000 } else { 8000 });
         let interfaces =

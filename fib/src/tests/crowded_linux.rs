@@ -19,9 +19,9 @@ use super::{
     prefix, rib, statics,
 };
 use crate::{
-    ApplyMode, FibConfig, FibService, GroupKey, Kernel, LinkWatcher, NextHop, NexthopMode, ResyncOptions,
-    RibUpdate, RouteState, Target,
-    kernel::{Coverage, Request, Route, RouteQuery, Scan, Scanned, Verb, Via},
+    ApplyMode, FibConfig, FibService, GroupKey, Kernel, LinkWatcher, Netlink, NextHop, NexthopMode,
+    ResyncOptions, RibUpdate, RouteState, Target,
+    kernel::{Coverage, Depth, Event, Request, Route, RouteQuery, Scan, Scanned, Verb, Via},
 };
 
 /// Another daemon's table, with so many routes of each family.
@@ -43,6 +43,7 @@ fn scan(query: RouteQuery) -> (Vec<Route>, Coverage) {
     loop {
         match Scan::next(&mut *scan, true).unwrap() {
             Scanned::Routes(more) => routes.extend(more),
+            Scanned::Again { ipv6 } => routes.retain(|it: &Route| it.prefix.is_ipv6() != ipv6),
             Scanned::End(coverage) => return (routes, coverage.unwrap()),
         }
     }
@@ -81,12 +82,14 @@ fn beside_a_large_table_the_kernel_picks_out_our_routes_and_counts_the_others() 
         start(FibConfig::default(), rib(1, &[2], 0..4));
         ip("route add blackhole 10.9.0.0/16 proto 12 metric 512");
         add_foreign_routes(30_000, 15_000);
-        let query = RouteQuery { census: true, ..RouteQuery::new(&FibConfig::default()) };
+        let query = RouteQuery { depth: Depth::Ours, census: true, ..RouteQuery::new(&FibConfig::default()) };
         let (routes, coverage) = scan(query);
         assert!(!coverage.rivals && (0..4).all(|n| routes.iter().any(|it| it.prefix == prefix(n))));
         assert!((30_000..30_020).contains(&coverage.foreign_ipv4.unwrap()), "{coverage:?}");
-        let (routes, coverage) = scan(RouteQuery { thorough: true, ..query });
+        let (routes, coverage) = scan(RouteQuery { depth: Depth::Everybody, ..query });
         assert_eq!((routes.len(), coverage.rivals), (5, true));
+        assert!(!scan(RouteQuery::new(&FibConfig::default())).1.ours);
+        assert_eq!(start(FibConfig::default(), rib(1, &[2], 0..4)).adopted_routes(), 4);
         let (routes, _) = scan(RouteQuery { protocol: 98, table: 77, ..query });
         assert_eq!(routes, []);
     });
@@ -108,6 +111,29 @@ fn a_look_up_finds_a_route_only_in_its_own_place() {
             }
             assert_eq!([2, 3].map(|n| kernel.route(prefix(n), 254, 512)), [None, None]);
         }
+    });
+}
+
+#[test]
+fn asking_whether_a_place_is_taken_changes_nothing_and_works_where_a_look_up_does_not() {
+    isolated(|| {
+        let config = FibConfig { table: 7, ..FibConfig::default() };
+        start(config.clone(), rib(1, &[2], 0..2));
+        let (mut kernel, mut witness, before) =
+            (open(), Netlink::open(&config).unwrap(), show("route show table all"));
+        for n in [0, 1] {
+            assert_eq!(kernel.route(prefix(n), 7, 512), None);
+            let places = [(n, 7, 512), (n, 7, 511), (n, 254, 512), (n + 2, 7, 512)];
+            assert_eq!(
+                places.map(|(n, table, metric)| kernel.is_taken(prefix(n), table, metric)),
+                [true, false, false, false]
+            );
+        }
+        assert!(!events(&mut witness).iter().any(|event| matches!(event, Event::Route(..))));
+        let in_table_7 = |routes: Vec<serde_json::Value>| {
+            Vec::from_iter(routes.into_iter().filter(|it| it["table"] == "7" || it["type"] == "6"))
+        };
+        assert_eq!(in_table_7(show("route show table all")), in_table_7(before));
     });
 }
 

@@ -10,8 +10,8 @@ use super::{
     prefix, rib,
 };
 use crate::{
-    Dumps, FibConfig, GroupKey, LabelRoute, ModelKernel, NexthopMode, RibUpdate, Target, View,
-    kernel::{Request, Verb, Via},
+    Dumps, FibConfig, GroupKey, Kernel, LabelRoute, ModelKernel, NexthopMode, RibUpdate, Target, View,
+    kernel::{Request, Route, Verb, Via},
 };
 
 const BAD_DUMPS: [Dumps; 3] = [Dumps::Empty, Dumps::Incomplete, Dumps::Interrupted];
@@ -55,7 +55,8 @@ fn a_route_that_neither_dump_nor_look_up_shows_is_installed_if_its_place_is_take
     host.pass(119_000);
     let status = host.fib.status();
     assert_eq!((status.routes.installed, status.writes.refused, host.fib.poll_report()), (10, 0, None));
-    assert!((10..100).contains(&(host.kernel.writes() - writes)), "the attempts back off");
+    assert_eq!(host.kernel.writes(), writes);
+    assert!((2..12).contains(&status.resyncs), "the dumps that look for them back off");
     host.update(rib(2, &[3], 0..10));
     host.assert_routes(&[3], 0..10);
 }
@@ -80,7 +81,7 @@ fn a_restart_on_bad_dumps_keeps_every_route_and_reports_none_as_refused() {
 fn a_route_that_is_really_gone_comes_back_although_dumps_are_empty() {
     let mut host = Host::with(rib(1, &[2], 0..4));
     host.kernel.interfere(Request::Route(Verb::Delete, blackhole(prefix(1), 99))).unwrap();
-    crate::Kernel::next_event(&mut host.kernel).unwrap();
+    host.kernel.next_event().unwrap();
     host.kernel.set_dumps(Dumps::Empty);
     let writes = host.kernel.writes();
     host.pass(60_000);
@@ -133,6 +134,37 @@ fn ipv4_routes_leave_their_groups_beside_a_full_table_and_return_when_it_goes() 
             (mode, inline > 0, [inline, 0])
         );
     }
+}
+
+#[test]
+fn beside_a_full_table_a_resync_repairs_without_a_walk_over_it() {
+    for table in [254, 7] {
+        let mut host = Host::on(ModelKernel::new(), FibConfig { table, ..FibConfig::default() });
+        host.kernel.set_foreign_routes(FULL_TABLE);
+        host.update(rib(1, &[2], 0..6));
+        host.pass(60_000);
+        let (walks, writes) = (host.kernel.long_walks(), host.kernel.writes());
+        host.kernel
+            .interfere(Request::Route(Verb::Delete, Route { table, ..blackhole(prefix(1), 99) }))
+            .unwrap();
+        host.kernel.next_event().unwrap();
+        assert_eq!(host.fib.differences().unwrap().len(), 1);
+        host.pass(600_000);
+        host.assert_routes(&[2], 0..6);
+        assert_eq!((host.kernel.long_walks(), host.kernel.writes()), (walks, writes + 1));
+    }
+}
+
+#[test]
+fn a_route_is_installed_soon_after_its_rival_has_gone_unannounced() {
+    let mut host = Host::new();
+    host.kernel.interfere(Request::Route(Verb::Create, blackhole(prefix(0), 12))).unwrap();
+    host.update(rib(1, &[2], 0..1));
+    host.pass(5000);
+    host.kernel.interfere(Request::Route(Verb::Delete, blackhole(prefix(0), 12))).unwrap();
+    host.kernel.next_event().unwrap();
+    host.pass(1000);
+    host.assert_routes(&[2], 0..1);
 }
 
 #[test]
