@@ -1,8 +1,9 @@
 //! Other software on a node: a foreign routing table, idle interfaces, and changes to both.
 
 use std::{
-    iter,
+    env, iter,
     net::{Ipv4Addr, Ipv6Addr},
+    process::Command,
     sync::{
         Arc, Mutex, MutexGuard,
         mpsc::{self, RecvTimeoutError},
@@ -19,13 +20,16 @@ use weft_proto::Prefix;
 
 use crate::Netns;
 
+/// With this in the environment, every plan is crowded.
+pub(crate) const EVERYWHERE: &str = "WEFT_CROWDED";
 /// BGP's, as `ip` names it.
 pub(crate) const PROTOCOL: (u8, &str) = (186, "bgp");
 /// The IPv6 routes that come and go. They sort before all others, which is what upsets a dump the most.
 const CHURNING_ROUTES: u64 = 128;
 /// No churn outlasts this, whatever becomes of its test.
 const LONGEST: Duration = Duration::from_secs(2 * 3600);
-const TICK: Duration = Duration::from_millis(5);
+/// After a stall, the changes of at most this long are made up for.
+const CATCH_UP: Duration = Duration::from_millis(100);
 
 /// What shares a node with its agent. The rates hold for all nodes of a crowd together, since they share a kernel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,6 +67,16 @@ impl Crowd {
         link_changes: 0,
         link_burst: 0,
     };
+}
+
+/// Runs this program's tests in the given `modules` again, with a crowd on every node.
+#[track_caller]
+pub fn repeat_crowded(modules: &[&str]) {
+    let output =
+        Command::new(env::current_exe().unwrap()).args(modules).env(EVERYWHERE, "1").output().unwrap();
+    let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    let each_ran = modules.iter().all(|module| out.contains(&format!("test {module}")));
+    assert!(output.status.success() && each_ran, "with {EVERYWHERE}=1:\n{out}{err}");
 }
 
 /// A crowd that has moved in. Dropping it ends the changes, and leaves the rest.
@@ -105,8 +119,7 @@ impl Tenants {
             let (began, period) = (Instant::now(), Duration::from_secs(1) / rate);
             let mut due = began;
             for step in (0..).take_while(|_| began.elapsed() < LONGEST) {
-                // After a stall it catches up only a little.
-                due = (due + period).max(Instant::now() - 20 * TICK);
+                due = (due + period).max(Instant::now() - CATCH_UP);
                 if stopped.recv_timeout(due.saturating_duration_since(Instant::now()))
                     != Err(RecvTimeoutError::Timeout)
                 {

@@ -28,7 +28,7 @@ mod traffic;
 mod usage;
 mod wait;
 
-pub use crowd::Crowd;
+pub use crowd::{Crowd, repeat_crowded};
 pub use http::Response;
 pub use lab::Lab;
 pub use monitor::Monitor;

@@ -8,7 +8,7 @@ use std::{
 use weft_lab::topology::{Format, Topology, overlay};
 use weft_proto::Metric;
 
-use crate::Lab;
+use crate::{Lab, crowd};
 
 /// The nodes, links and settings of a future [`Lab`]. Link number `k` is `eth<k>` at each of its ends.
 #[derive(Clone)]
@@ -64,7 +64,7 @@ impl Lab {
 
 impl Plan {
     fn new(topology: Topology) -> Self {
-        Self { topology, binary: None, crowded: env::var_os("WEFT_CROWDED").is_some() }
+        Self { topology, binary: None, crowded: env::var_os(crowd::EVERYWHERE).is_some() }
     }
 
     /// The nodes and links so far.

@@ -13,6 +13,11 @@ use std::time::Instant;
 use serde_json::Value;
 use weft_netns_tests::{Lab, Node, Plan};
 
+#[test]
+fn repairs_work_on_crowded_hosts_too() {
+    weft_netns_tests::repeat_crowded(&["healing::"]);
+}
+
 /// Neither the periodic resync nor a hold timer may come to the rescue.
 fn unaided(plan: Plan) -> Plan {
     plan.config_all("fib.resync_interval = '1h'\nspark.hold = '10m'")

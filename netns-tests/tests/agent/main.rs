@@ -13,3 +13,4 @@ mod soak;
 mod state;
 mod strangers;
 mod trust;
+mod with_a_crowd;
