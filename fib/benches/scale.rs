@@ -67,7 +67,7 @@ impl Kernel for FreeKernel {
         let batches = iter::from_fn(move || {
             Some(Vec::from_iter(routes.by_ref().take(128))).filter(|it| !it.is_empty())
         });
-        let coverage = Coverage { ours: true, rivals: true, every_table: true, foreign_ipv4: Some(0) };
+        let coverage = Coverage { ours: true, rivals: true, every_table: true, foreign: [Some(0); 2] };
         Ok(Box::new(batches.map(Scanned::Routes).chain([Scanned::End(Ok(coverage))])))
     }
 

@@ -49,23 +49,14 @@ pub struct Crowd {
 }
 
 impl Crowd {
-    /// Enough for the agent to filter its dumps and to stop keeping every interface, and quick to build.
+    /// Enough for the agent to break off its dumps and to stop keeping every interface, and quick to build.
     pub const SMALL: Self = Self {
         ipv4_routes: 12_000,
-        ipv6_routes: 12_000,
+        ipv6_routes: 4_000,
         route_changes: 200,
         idle_links: 300,
         link_changes: 20,
         link_burst: 8,
-    };
-
-    pub(crate) const LARGE_TABLE: Self = Self {
-        ipv4_routes: 120_000,
-        ipv6_routes: 0,
-        route_changes: 0,
-        idle_links: 0,
-        link_changes: 0,
-        link_burst: 0,
     };
 }
 

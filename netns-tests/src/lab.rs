@@ -47,8 +47,11 @@ impl Lab {
         if plan.crowded {
             let nodes = lab.nodes();
             lab.crowd(&Vec::from_iter(nodes.iter().map(|node| node.name.as_str())), Crowd::SMALL);
-            // Beside a table of this size an agent takes its IPv4 routes off their groups.
-            lab.crowd(&[&nodes[nodes.len() / 2].name], Crowd::LARGE_TABLE);
+            // Beside tables of these sizes an agent takes a family's routes off their groups.
+            lab.crowd(&[&nodes[nodes.len() / 2].name], Crowd { ipv4_routes: 120_000, ..Crowd::default() });
+            if nodes.len() >= 5 {
+                lab.crowd(&[&nodes[1].name], Crowd { ipv6_routes: 40_000, ..Crowd::default() });
+            }
         }
         lab
     }

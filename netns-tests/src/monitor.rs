@@ -66,7 +66,12 @@ impl Monitor {
             tap.barrier(CLOSING);
             let record = tap.read();
             let inside = record.lines().take_while(|line| !line.contains(CLOSING));
-            let foreign = [format!("proto {} ", crowd::PROTOCOL.0), format!("proto {} ", crowd::PROTOCOL.1)];
+            // `ip` lists the links when it starts, and complains if they change meanwhile.
+            let foreign = [
+                "Dump was interrupted".into(),
+                format!("proto {} ", crowd::PROTOCOL.0),
+                format!("proto {} ", crowd::PROTOCOL.1),
+            ];
             let real = inside
                 .filter(|line| !line.contains(MARKER_TABLE) && !foreign.iter().any(|it| line.contains(it)));
             events.extend(real.map(|line| format!("{}: {}", tap.node, line.trim_end())));

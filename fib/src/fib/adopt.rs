@@ -6,9 +6,9 @@ use weft_proto::{Map, Set};
 
 use super::{computed::Rib, scope::Scope};
 use crate::{
-    GroupKey, NexthopMode,
+    GroupKey,
     descriptors::{GROUP, Key, Linux, NEXTHOP, ObjectId, South, Value},
-    kernel::Via,
+    kernel::{PerFamily, Via},
     scheduler::Scheduler,
 };
 
@@ -17,8 +17,8 @@ use crate::{
 pub(super) struct Inheritance {
     pub(super) scope: Scope,
     pub(super) computed_routes: usize,
-    pub(super) foreign_ipv4: Option<usize>,
-    inline_ipv4: bool,
+    pub(super) foreign: PerFamily<Option<usize>>,
+    inline: PerFamily<bool>,
 }
 
 impl Inheritance {
@@ -35,7 +35,7 @@ impl Inheritance {
             }
             match route.via {
                 Via::Object(id) => objects.extend([id]),
-                Via::Hops(_) => found.inline_ipv4 |= !route.prefix.is_ipv6(),
+                Via::Hops(_) => found.inline[usize::from(route.prefix.is_ipv6())] = true,
                 Via::Blackhole | Via::Other => {}
             }
         });
@@ -43,9 +43,7 @@ impl Inheritance {
             south.objects_mut().expect(id);
         }
         match read {
-            Ok((coverage, count)) => {
-                (found.foreign_ipv4, found.computed_routes) = (coverage.foreign_ipv4, count)
-            }
+            Ok((coverage, count)) => (found.foreign, found.computed_routes) = (coverage.foreign, count),
             Err(error) => {
                 tracing::warn!(%error, "cannot read all of the kernel's routes; trying again with the first update");
                 found.scope.suspect_all();
@@ -54,24 +52,21 @@ impl Inheritance {
         found
     }
 
-    /// The mode to begin in. It is the last run's, so that a restart near the threshold rewrites nothing.
-    pub(super) fn mode(&self, south: &South) -> NexthopMode {
-        match (south.config().nexthop_objects, south.objects().are_supported()) {
-            (true, true) if self.inline_ipv4 => NexthopMode::Ipv4Inline,
-            (true, true) => NexthopMode::Objects,
-            (true, false) => {
-                tracing::info!("the kernel has no nexthop objects, so each route carries its next hops");
-                NexthopMode::Inline
-            }
-            (false, _) => NexthopMode::Inline,
+    /// An empty RIB. Its families begin as the last run left them, so that a restart near the threshold between
+    /// groups and inline next hops rewrites nothing.
+    pub(super) fn rib(&self, south: &South) -> Rib {
+        let (wanted, supported) = (south.config().nexthop_objects, south.objects().are_supported());
+        if wanted && !supported {
+            tracing::info!("the kernel has no nexthop objects, so each route carries its next hops");
         }
+        Rib::new(south.config(), (wanted && supported).then_some(self.inline))
     }
 }
 
 /// Group keys do not outlive a run, so each key gets the kernel group that most of its routes
 /// already use, or else one with the same hops.
 pub(super) fn match_groups(rib: &Rib, south: &mut South, scheduler: &mut Scheduler<Linux>) -> io::Result<()> {
-    if !rib.uses_objects() || !south.objects().any_ours() {
+    if !rib.may_use_objects() || !south.objects().any_ours() {
         return Ok(());
     }
     // First, because a group's members are named by their keys.

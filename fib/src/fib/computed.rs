@@ -10,15 +10,20 @@ use weft_proto::Prefix;
 use crate::{
     FibConfig, GroupKey, NextHop, NexthopMode, Target,
     descriptors::{Key, Links, Linux, NextHops, Path, ROUTE, Value},
+    kernel::PerFamily,
     scheduler::Scheduler,
 };
 
 /// The part of the RIB that is desired in another form than it was given. Routes are not: the
 /// scheduler has the only copy.
 pub(super) struct Rib {
-    mode: NexthopMode,
+    may_use_objects: bool,
+    /// Whether routes carry their next hops.
+    inline: PerFamily<bool>,
     groups: BTreeMap<GroupKey, NextHops>,
-    /// How many groups have each neighbour.
+    /// The groups that are desired as nexthop objects: all, unless a family is inline.
+    objects: BTreeSet<GroupKey>,
+    /// How many of those have each neighbour.
     neighbors: BTreeMap<(u32, Ipv6Addr), usize>,
     /// Nexthops that the kernel has refused, which groups do without meanwhile.
     refused: BTreeSet<Key>,
@@ -40,9 +45,12 @@ pub(super) fn has_carrier(scheduler: &Scheduler<Linux>, ifindex: u32) -> bool {
 }
 
 impl Rib {
-    pub(super) fn new(config: &FibConfig, mode: NexthopMode) -> Self {
+    /// `inline` is `None` if there are to be no nexthop objects at all.
+    pub(super) fn new(config: &FibConfig, inline: Option<PerFamily<bool>>) -> Self {
         Self {
-            mode,
+            may_use_objects: inline.is_some(),
+            inline: inline.unwrap_or([true; 2]),
+            objects: BTreeSet::new(),
             groups: BTreeMap::new(),
             neighbors: BTreeMap::new(),
             refused: BTreeSet::new(),
@@ -52,16 +60,34 @@ impl Rib {
     }
 
     pub(super) fn mode(&self) -> NexthopMode {
-        self.mode
+        match self.inline {
+            [false, false] => NexthopMode::Objects,
+            [true, false] => NexthopMode::Ipv4Inline,
+            [false, true] => NexthopMode::Ipv6Inline,
+            [true, true] => NexthopMode::Inline,
+        }
     }
 
-    /// Moves IPv4 routes onto groups or off them, and says whether that is a change. The groups stay.
-    pub(super) fn set_mode(&mut self, mode: NexthopMode, scheduler: &mut Scheduler<Linux>) -> bool {
-        let changed = std::mem::replace(&mut self.mode, mode) != mode;
-        if changed {
+    pub(super) fn inline(&self) -> PerFamily<bool> {
+        self.inline
+    }
+
+    /// Moves each family's routes onto groups or off them, and keeps just the groups that routes then need.
+    pub(super) fn place(&mut self, inline: PerFamily<bool>, scheduler: &mut Scheduler<Linux>) {
+        if std::mem::replace(&mut self.inline, inline) != inline {
             self.revalue_routes(scheduler);
+        } else if !self.has_inline_routes() {
+            return;
         }
-        changed
+        let named = scheduler.desired_values(ROUTE).filter_map(|(value, _)| value.group_and_family());
+        let needed: BTreeSet<_> =
+            named.filter(|&(_, ipv6)| !inline[usize::from(ipv6)]).map(|(group, _)| group).collect();
+        for group in Vec::from_iter(self.groups()) {
+            let is_object = !self.has_inline_routes() || needed.contains(&group);
+            if is_object != self.objects.contains(&group) {
+                self.replace_group(group, self.groups[&group].clone(), is_object, scheduler);
+            }
+        }
     }
 
     /// The interfaces of all next hops.
@@ -70,11 +96,11 @@ impl Rib {
     }
 
     pub(super) fn has_inline_routes(&self) -> bool {
-        self.mode != NexthopMode::Objects
+        self.inline.contains(&true)
     }
 
-    pub(super) fn uses_objects(&self) -> bool {
-        self.mode != NexthopMode::Inline
+    pub(super) fn may_use_objects(&self) -> bool {
+        self.may_use_objects
     }
 
     pub(super) fn uses_sources(&self) -> bool {
@@ -145,18 +171,29 @@ impl Rib {
         hops.dedup_by_key(|hop| (hop.ifindex, hop.gateway));
         let hops: NextHops =
             hops.into_iter().map(|hop| NextHop { weight: hop.weight.max(1), ..hop }).collect();
-        let old = self.groups.remove(&group).unwrap_or_default();
-        if self.uses_objects() {
-            // In this order a neighbour that stays is never undesired.
-            for hop in &hops {
-                self.hold_neighbor(hop, scheduler);
-            }
-            for hop in &old {
-                self.release_neighbor(hop, scheduler);
-            }
+        // Beside an inline family, `place` decides once the group's routes are known.
+        let is_object = !self.has_inline_routes() || self.objects.contains(&group);
+        self.replace_group(group, hops, is_object, scheduler);
+    }
+
+    fn replace_group(
+        &mut self,
+        group: GroupKey,
+        hops: NextHops,
+        is_object: bool,
+        scheduler: &mut Scheduler<Linux>,
+    ) {
+        let (old, was_object) = (self.groups.remove(&group).unwrap_or_default(), self.objects.remove(&group));
+        // In this order a neighbour that stays is never undesired.
+        for hop in hops.iter().filter(|_| is_object) {
+            self.hold_neighbor(hop, scheduler);
+        }
+        for hop in old.iter().filter(|_| was_object) {
+            self.release_neighbor(hop, scheduler);
         }
         if !hops.is_empty() {
             self.groups.insert(group, hops);
+            self.objects.extend(is_object.then_some(group));
         }
         self.desire_group(group, scheduler);
     }
@@ -194,16 +231,15 @@ impl Rib {
     }
 
     fn desire_group(&self, group: GroupKey, scheduler: &mut Scheduler<Linux>) {
-        if self.uses_objects() {
-            scheduler.desire(Key::Group(group), self.working_hops(group, scheduler).map(Value::Group));
-        }
+        let hops = self.objects.contains(&group).then(|| self.working_hops(group, scheduler)).flatten();
+        scheduler.desire(Key::Group(group), hops.map(Value::Group));
     }
 
     fn route_value(&self, target: Target, ipv6: bool, scheduler: &Scheduler<Linux>) -> Value {
         let Target::Group(group) = target else {
             return Value::Route { ipv6, source: None, path: Path::Discard };
         };
-        let inline = if ipv6 { !self.uses_objects() } else { self.has_inline_routes() };
+        let inline = self.inline[usize::from(ipv6)];
         // A group with no hops does not exist, so a route that names it is pending.
         let path = match inline.then(|| self.working_hops(group, scheduler)).flatten() {
             None => Path::Group(group),
@@ -240,7 +276,7 @@ impl Rib {
 
     /// Chooses the working hops of everything again, after links or nexthops have changed.
     pub(super) fn rechoose_hops(&self, scheduler: &mut Scheduler<Linux>) {
-        for group in self.groups() {
+        for &group in &self.objects {
             self.desire_group(group, scheduler);
         }
         if self.has_inline_routes() {

@@ -12,7 +12,7 @@ use super::scope::Scope;
 use crate::{
     GroupKey, StaticAddress,
     descriptors::{Claim, Key, Linux, ROUTE, South, Value, groups_by_id},
-    kernel::{Address, Event, Interface, LOOPBACK, Nexthop, Route, Verb},
+    kernel::{Address, Event, Interface, LOOPBACK, Nexthop, PerFamily, Route, Verb},
     scheduler::Scheduler,
 };
 
@@ -29,8 +29,8 @@ pub(super) struct Findings {
     /// Routes may have gone unannounced.
     pub(super) routes_in_doubt: bool,
     pub(super) overflows: u64,
-    /// About how many more IPv4 routes other programs have now.
-    pub(super) foreign_ipv4_routes: isize,
+    /// About how many more routes other programs have now.
+    pub(super) foreign_routes: PerFamily<isize>,
     /// Keys that another program has touched.
     pub(super) tampered: Vec<Key>,
     /// Whether more events may be waiting.
@@ -113,7 +113,11 @@ impl<'a> Triage<'a> {
                 self.findings.tampered.push(Key::Label(label));
             }
             Event::RoutesDeleted => self.findings.routes_in_doubt = true,
-            Event::ForeignIpv4Routes(change) => self.findings.foreign_ipv4_routes += change,
+            Event::ForeignRoutes(changes) => {
+                for (sum, change) in self.findings.foreign_routes.iter_mut().zip(changes) {
+                    *sum += change;
+                }
+            }
             Event::Overflow => {
                 tracing::info!("kernel notifications were lost, so everything is read again");
                 self.findings.overflows += 1;

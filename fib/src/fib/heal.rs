@@ -7,6 +7,7 @@ use weft_proto::Set;
 use super::{
     Fib,
     events::{Exposure, Triage},
+    placement,
     schedule::Occasion,
     survey::{Progress, Survey},
 };
@@ -41,8 +42,8 @@ impl<K: Kernel> Fib<K> {
             self.reread_labels(now);
             self.scheduler.retry_now(|key| matches!(key, Key::Label(_)));
         }
-        if found.foreign_ipv4_routes != 0 {
-            self.placement.estimated(found.foreign_ipv4_routes);
+        if found.foreign_routes != [0; 2] {
+            self.placement.estimated(found.foreign_routes);
             self.choose_mode();
         }
         // Last, because only the reading shows which of the touched keys need repair.
@@ -60,11 +61,13 @@ impl<K: Kernel> Fib<K> {
 
     pub(super) fn choose_mode(&mut self) {
         // Before the first update there are no routes to judge by.
-        if self.scope.covers_computed() {
-            let mode = self.placement.choose(self.rib.mode(), &self.scheduler);
-            if self.rib.set_mode(mode, &mut self.scheduler) {
-                let reason = self.placement.explain(mode);
-                tracing::info!("{}", reason.as_deref().unwrap_or("IPv4 routes use nexthop groups"));
+        if self.scope.covers_computed() && self.rib.may_use_objects() {
+            let (before, inline) =
+                (self.rib.inline(), self.placement.choose(self.rib.inline(), &self.scheduler));
+            self.rib.place(inline, &mut self.scheduler);
+            if inline != before {
+                let reason = self.placement.explain(inline);
+                tracing::info!("{}", reason.as_deref().unwrap_or("routes use nexthop groups"));
             }
         }
     }
@@ -104,7 +107,8 @@ impl<K: Kernel> Fib<K> {
         let query = RouteQuery {
             depth,
             every_table: occasion == Occasion::Requested || self.south.routes_in_other_tables() > 0,
-            census: occasion == Occasion::Periodic && self.placement.needs_count(),
+            census: occasion == Occasion::Periodic && self.placement.needs_ipv4_count(),
+            own: placement::own_routes(&self.scheduler),
             ..RouteQuery::new(self.south.config())
         };
         self.survey =
@@ -159,7 +163,7 @@ impl<K: Kernel> Fib<K> {
             self.schedule.rivals_are_known();
         }
         self.schedule.surveyed(verdict.presumptions_remain, now);
-        self.placement.counted(verdict.coverage.foreign_ipv4);
+        self.placement.counted(verdict.coverage.foreign);
         self.choose_mode();
         verdict.drift
     }

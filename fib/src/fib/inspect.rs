@@ -29,7 +29,7 @@ impl<K: Kernel> Fib<K> {
         routes.pending = routes.pending.saturating_sub(routes_without_next_hop);
         FibStatus {
             mode: self.rib.mode(),
-            mode_reason: self.placement.explain(self.rib.mode()),
+            mode_reason: self.placement.explain(self.rib.inline()).filter(|_| self.rib.may_use_objects()),
             synced: self.scope.covers_computed(),
             adopted_routes: self.adopted,
             routes,

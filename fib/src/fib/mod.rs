@@ -97,9 +97,9 @@ impl<K: Kernel> Fib<K> {
         }
         let (found, mut placement) =
             (Inheritance::read(&mut south, &scheduler, on_warm), Placement::default());
-        placement.counted(found.foreign_ipv4);
+        placement.counted(found.foreign);
         let mut fib = Self {
-            rib: Rib::new(south.config(), found.mode(&south)),
+            rib: found.rib(&south),
             schedule: ResyncSchedule::new(south.config().resync_interval, now),
             scheduler,
             south,

@@ -1,16 +1,17 @@
-//! Whether IPv4 routes should carry their own next hops, because groups are the slow way on this host.
+//! Whether a family's routes should carry their own next hops, because groups are the slow way on this host.
 //!
-//! To delete a group that has IPv4 routes, and by default also to replace one, Linux walks every IPv4 table.
-//! IPv6 routes cause no such walk, and so stay on groups.
+//! To delete a group that has IPv4 routes, and by default also to replace one, Linux walks every IPv4 table. To
+//! replace a group that has IPv6 routes, 6.18 walks every IPv6 table. Routes with their own next hops cause no walk.
 
 use crate::{
-    NexthopMode,
-    descriptors::{Linux, ROUTE},
+    descriptors::{Linux, ROUTE, Value},
+    kernel::PerFamily,
     scheduler::Scheduler,
 };
 
-/// The kernel's time for each route that it walks past, and for each that it rewrites, in nanoseconds.
-const WALK: u64 = 55;
+/// The kernel's time for each route that it walks past, in nanoseconds.
+const WALK: PerFamily<u64> = [55, 400];
+/// The same for each that it rewrites.
 const REWRITE: u64 = 5_000;
 /// A reroute may be slower by this many nanoseconds before that is worth rewriting the routes.
 const TOLERATED: u64 = 10_000_000;
@@ -21,56 +22,71 @@ const HYSTERESIS: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct Placement {
-    /// About how many IPv4 routes other programs have, in all tables.
-    foreign_ipv4: usize,
+    /// About how many routes other programs have, in all tables.
+    foreign: PerFamily<usize>,
     /// How many there were when they were last counted.
-    counted: usize,
+    counted: PerFamily<usize>,
+}
+
+/// How many computed routes are desired.
+pub(super) fn own_routes(scheduler: &Scheduler<Linux>) -> PerFamily<usize> {
+    let mut counts = [0; 2];
+    for (value, keys) in scheduler.desired_values(ROUTE) {
+        if let Value::Route { ipv6, .. } = *value {
+            counts[usize::from(ipv6)] += keys;
+        }
+    }
+    counts
 }
 
 impl Placement {
-    pub(super) fn counted(&mut self, foreign_ipv4: Option<usize>) {
-        if let Some(count) = foreign_ipv4 {
-            (self.foreign_ipv4, self.counted) = (count, count);
-        }
-    }
-
-    /// Counting makes the kernel walk the tables too, so it waits until the estimate has moved far.
-    pub(super) fn needs_count(&self) -> bool {
-        self.foreign_ipv4.abs_diff(self.counted) > self.counted / 2
-    }
-
-    pub(super) fn estimated(&mut self, change: isize) {
-        self.foreign_ipv4 = self.foreign_ipv4.saturating_add_signed(change);
-    }
-
-    /// The mode that makes a reroute of all desired routes the cheapest.
-    pub(super) fn choose(&self, current: NexthopMode, scheduler: &Scheduler<Linux>) -> NexthopMode {
-        let foreign = match current {
-            NexthopMode::Inline => return current,
-            NexthopMode::Objects => self.foreign_ipv4 as u64,
-            NexthopMode::Ipv4Inline => self.foreign_ipv4 as u64 * HYSTERESIS,
-        };
-        if foreign < FEW_FOREIGN {
-            return NexthopMode::Objects;
-        }
-        let (mut groups, mut routes) = (0u64, 0u64);
-        for (value, keys) in scheduler.desired_values(ROUTE) {
-            if let Some((_, false)) = value.group_and_family() {
-                (groups, routes) = (groups + 1, routes + keys as u64);
+    pub(super) fn counted(&mut self, foreign: PerFamily<Option<usize>>) {
+        for (family, count) in foreign.into_iter().enumerate() {
+            if let Some(count) = count {
+                (self.foreign[family], self.counted[family]) = (count, count);
             }
         }
-        let walk = groups.saturating_mul(foreign).saturating_mul(WALK);
-        if walk > TOLERATED + routes * REWRITE { NexthopMode::Ipv4Inline } else { NexthopMode::Objects }
     }
 
-    /// Why the mode is not the configured one.
-    pub(super) fn explain(&self, mode: NexthopMode) -> Option<String> {
-        (mode == NexthopMode::Ipv4Inline).then(|| {
-            format!(
-                "IPv4 routes have inline next hops, since each change to a group would make the kernel walk \
-                 about {} IPv4 routes of other programs",
-                self.foreign_ipv4
-            )
+    pub(super) fn estimated(&mut self, changes: PerFamily<isize>) {
+        for (foreign, change) in self.foreign.iter_mut().zip(changes) {
+            *foreign = foreign.saturating_add_signed(change);
+        }
+    }
+
+    /// Counting IPv4 routes makes the kernel walk them too, so it waits until the estimate has moved far.
+    pub(super) fn needs_ipv4_count(&self) -> bool {
+        self.foreign[0].abs_diff(self.counted[0]) > self.counted[0] / 2
+    }
+
+    /// Which families should be inline for a reroute of all desired routes to be the cheapest.
+    pub(super) fn choose(&self, inline: PerFamily<bool>, scheduler: &Scheduler<Linux>) -> PerFamily<bool> {
+        [0, 1].map(|family| {
+            let foreign = self.foreign[family] as u64 * if inline[family] { HYSTERESIS } else { 1 };
+            if foreign < FEW_FOREIGN {
+                return false;
+            }
+            let (mut groups, mut routes) = (0u64, 0u64);
+            for (value, keys) in scheduler.desired_values(ROUTE) {
+                if value.group_and_family().is_some_and(|(_, ipv6)| usize::from(ipv6) == family) {
+                    (groups, routes) = (groups + 1, routes + keys as u64);
+                }
+            }
+            groups.saturating_mul(foreign).saturating_mul(WALK[family]) > TOLERATED + routes * REWRITE
         })
+    }
+
+    /// Why these families are inline, although the config asks for groups.
+    pub(super) fn explain(&self, inline: PerFamily<bool>) -> Option<String> {
+        let (names, foreign) = match inline {
+            [false, false] => return None,
+            [true, false] => ("IPv4", self.foreign[0]),
+            [false, true] => ("IPv6", self.foreign[1]),
+            [true, true] => ("IPv4 and IPv6", self.foreign[0] + self.foreign[1]),
+        };
+        Some(format!(
+            "{names} routes have inline next hops, since a change to a group would make the kernel walk about \
+             {foreign} routes of other programs"
+        ))
     }
 }

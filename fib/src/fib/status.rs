@@ -20,6 +20,8 @@ pub enum NexthopMode {
     Inline,
     /// IPv4 routes each by itself and IPv6 routes through groups, because other programs have many IPv4 routes.
     Ipv4Inline,
+    /// The other way round.
+    Ipv6Inline,
 }
 
 /// The requests sent to the kernel since the start.

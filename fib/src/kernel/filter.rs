@@ -9,11 +9,11 @@ use socket2::SockFilter;
 
 use super::{
     route::ROUTE_HEADER,
-    wire::{HEADER, INET, INET6, MPLS},
+    wire::{HEADER, INET6, MPLS},
 };
 use crate::FibConfig;
 
-/// One in so many changes to other programs' IPv4 routes passes, to keep count of those routes.
+/// One in so many changes to other programs' routes passes, to keep count of those routes.
 pub(super) const SAMPLE: u32 = 1024;
 
 const TYPE: u32 = 4;
@@ -80,8 +80,6 @@ pub(super) fn changes(port: u32, config: &FibConfig) -> Vec<SockFilter> {
         IfEqual(word(config.metric), Pass, Next),
         IfEqual(word(config.static_metric()), Pass, Sample),
         Mark(Sample),
-        load(BPF_B, FAMILY),
-        IfEqual(INET.into(), Next, Drop),
         load(BPF_W, (SKF_AD_OFF + SKF_AD_RANDOM) as u32),
         Do(BPF_ALU | BPF_AND | BPF_K, SAMPLE - 1),
         IfEqual(0, Pass, Drop),

@@ -36,6 +36,9 @@ use crate::{FibConfig, InterfaceAddress, LabelRoute};
 /// The index of the loopback interface, in every namespace.
 pub(crate) const LOOPBACK: u32 = 1;
 
+/// One value for IPv4, and then one for IPv6.
+pub(crate) type PerFamily<T> = [T; 2];
+
 /// A scan gives up on other programs' routes after so many of one family.
 const FOREIGN_BUDGET: usize = 10_000;
 
@@ -229,6 +232,8 @@ pub struct RouteQuery {
     pub depth: Depth,
     /// Whether to count other programs' IPv4 routes, even if they are too many to read.
     pub census: bool,
+    /// How many routes we have, which such a count leaves out.
+    pub own: PerFamily<usize>,
 }
 
 impl RouteQuery {
@@ -236,7 +241,7 @@ impl RouteQuery {
     pub fn new(config: &FibConfig) -> Self {
         let (protocol, table, metrics) =
             (config.protocol, config.table, [config.metric, config.static_metric()]);
-        Self { protocol, table, metrics, every_table: false, depth: Depth::Cheap, census: false }
+        Self { protocol, table, metrics, every_table: false, depth: Depth::Cheap, census: false, own: [0; 2] }
     }
 
     fn concerns(&self, route: &Route) -> bool {
@@ -253,8 +258,8 @@ pub struct Coverage {
     pub rivals: bool,
     /// Our routes in other tables.
     pub every_table: bool,
-    /// How many IPv4 routes other programs have, if it has counted them.
-    pub foreign_ipv4: Option<usize>,
+    /// How many routes other programs have, where it has counted them.
+    pub foreign: PerFamily<Option<usize>>,
 }
 
 /// A piece of a scan.
@@ -349,8 +354,8 @@ pub enum Event {
     Label(u32),
     /// Routes of ours were deleted, and it is not known which or by whom.
     RoutesDeleted,
-    /// The number of other programs' IPv4 routes has changed by about this much.
-    ForeignIpv4Routes(isize),
+    /// The number of other programs' routes has changed by about this much.
+    ForeignRoutes(PerFamily<isize>),
     /// Events were lost.
     Overflow,
 }
@@ -361,7 +366,8 @@ pub fn exercise_codec(payload: &[u8]) {
     wire::messages(payload).for_each(|message| drop(message.payload().to_vec()));
     let _ = (route::decode(payload), label::decode(payload));
     let _ = (link::decode_link(payload), link::decode_address(payload).map(|it| it.address.networks()));
-    scan::sum_prefixes(&String::from_utf8_lossy(payload));
+    let text = String::from_utf8_lossy(payload);
+    let _ = (scan::sum_prefixes(&text), scan::ipv6_entries(&text));
     if let Some(decoded) = nexthop::decode(payload) {
         let mut buffer = Vec::new();
         nexthop::encode(&mut wire::Writer { buffer: &mut buffer, sequence: 1 }, Verb::Create, &decoded);

@@ -12,7 +12,7 @@ use weft_proto::{Link, Prefix};
 
 use super::{
     Address, Coverage, Depth, Event, FOREIGN_BUDGET, Hop, Interface, Kernel, Label, Nexthop, NexthopKind,
-    Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
+    PerFamily, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
 };
 use crate::{InterfaceAddress, LabelRoute, NextHop};
 
@@ -65,8 +65,8 @@ struct State {
     events: VecDeque<Event>,
     writes: u64,
     dumps: Dumps,
-    /// Other programs' IPv4 routes that are only counted.
-    foreign_ipv4: usize,
+    /// Other programs' routes that are only counted.
+    foreign: PerFamily<usize>,
     long_walks: u64,
     lacks_nexthops: bool,
     lacks_mpls: bool,
@@ -103,11 +103,13 @@ impl ModelKernel {
         self.state().dumps = dumps;
     }
 
-    /// Gives another program a table of so many IPv4 routes, none of them in a place of ours.
-    pub fn set_foreign_routes(&self, count: usize) {
+    /// Gives another program a table of so many routes, none of them in a place of ours.
+    pub fn set_foreign_routes(&self, counts: PerFamily<usize>) {
         let mut state = self.state();
-        let before = std::mem::replace(&mut state.foreign_ipv4, count);
-        state.notify(Event::ForeignIpv4Routes(count as isize - before as isize));
+        let before = std::mem::replace(&mut state.foreign, counts);
+        state.notify(Event::ForeignRoutes(
+            [0, 1].map(|family| counts[family] as isize - before[family] as isize),
+        ));
     }
 
     /// How many scans have made the kernel walk a large foreign table.
@@ -420,12 +422,12 @@ impl Kernel for ModelKernel {
     /// It shows the routes as they are now, however late it is read.
     fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>> {
         let mut state = self.state();
-        state.long_walks +=
-            u64::from(state.foreign_ipv4 > FOREIGN_BUDGET && (query.depth != Depth::Cheap || query.census));
-        let rivals = query.depth == Depth::Everybody || state.foreign_ipv4 <= FOREIGN_BUDGET;
+        let crowded = state.foreign.iter().any(|&count| count > FOREIGN_BUDGET);
+        state.long_walks += u64::from(crowded && (query.depth != Depth::Cheap || query.census));
+        let rivals = query.depth == Depth::Everybody || !crowded;
         let ours = rivals || query.depth == Depth::Ours;
         let every_table = rivals || (ours && query.every_table);
-        let foreign_ipv4 = (rivals || query.census).then_some(state.foreign_ipv4);
+        let foreign = [(rivals || query.census).then_some(state.foreign[0]), Some(state.foreign[1])];
         let listed = state.routes.values().filter(|route| {
             query.concerns(route)
                 && (rivals || (ours && route.protocol == query.protocol))
@@ -433,7 +435,7 @@ impl Kernel for ModelKernel {
         });
         let end = match state.dumps {
             Dumps::Interrupted => Err(io::ErrorKind::Interrupted.into()),
-            _ => Ok(Coverage { ours, rivals, every_table, foreign_ipv4 }),
+            _ => Ok(Coverage { ours, rivals, every_table, foreign }),
         };
         Ok(Box::new([Scanned::Routes(state.dumps.spoil(listed.cloned())), Scanned::End(end)].into_iter()))
     }

@@ -121,11 +121,12 @@ impl Notifications {
         {
             return Some(Event::Route(verb, route));
         }
-        let weight = filter::SAMPLE as isize;
-        match verb {
-            Verb::Create => Some(Event::ForeignIpv4Routes(weight)),
-            Verb::Delete => Some(Event::ForeignIpv4Routes(-weight)),
-            Verb::Replace => None,
-        }
+        let mut changes = [0; 2];
+        changes[usize::from(route.prefix.is_ipv6())] = match verb {
+            Verb::Create => filter::SAMPLE as isize,
+            Verb::Delete => -(filter::SAMPLE as isize),
+            Verb::Replace => return None,
+        };
+        Some(Event::ForeignRoutes(changes))
     }
 }

@@ -73,30 +73,36 @@ struct Reader {
 
 impl Reader {
     fn read(&mut self) -> io::Result<Coverage> {
-        let RouteQuery { protocol, table, every_table, depth, census, .. } = self.query;
+        let RouteQuery { protocol, table, every_table, depth, census, mut own, .. } = self.query;
         let limited = depth != Depth::Everybody;
-        let mut ipv4 = self.pass(route_header(INET, 0), None, limited)?;
-        let ipv6 = self.pass(route_header(INET6, 0), None, limited)?;
-        let (all_ipv4, rivals) = (ipv4.complete, ipv4.complete && ipv6.complete);
-        if depth == Depth::Ours {
-            let table = (!every_table).then_some(table);
-            // IPv6 has the smaller table, and a restart waits for the first route of ours.
-            if !ipv6.complete {
-                let _ = self.send(Scanned::Again { ipv6: true });
-                self.pass(route_header(INET6, protocol), table, false)?;
-            }
-            if !all_ipv4 {
-                let _ = self.send(Scanned::Again { ipv6: false });
-                ipv4 = self.pass(route_header(INET, protocol), table, false)?;
+        let first = [
+            self.pass(route_header(INET, 0), None, limited)?,
+            self.pass(route_header(INET6, 0), None, limited)?,
+        ];
+        // IPv6 has the smaller table, and a restart waits for the first route of ours.
+        for (ipv6, family) in [(true, INET6), (false, INET)] {
+            if depth == Depth::Ours && !first[usize::from(ipv6)].complete {
+                let _ = self.send(Scanned::Again { ipv6 });
+                let filtered =
+                    self.pass(route_header(family, protocol), (!every_table).then_some(table), false)?;
+                own[usize::from(ipv6)] = filtered.ours;
             }
         }
-        let foreign_ipv4 = match (all_ipv4, census) {
-            (true, _) => Some(ipv4.foreign),
-            (false, true) => count_ipv4_routes().map(|all| all.saturating_sub(ipv4.ours)),
-            (false, false) => None,
+        let foreign = |tally: &Tally, own: usize, count_all: &dyn Fn() -> Option<usize>| match tally {
+            Tally { complete: true, foreign, .. } => Some(*foreign),
+            // Our own number may be out of date, which must not make an empty host look crowded.
+            Tally { foreign: ..=FOREIGN_BUDGET, .. } => None,
+            Tally { foreign, .. } => Some(count_all()?.saturating_sub(own).max(*foreign)),
         };
+        let foreign = [
+            foreign(&first[0], own[0], &|| {
+                census.then(|| read_statistics("fib_triestat"))?.map(|it| sum_prefixes(&it))
+            }),
+            foreign(&first[1], own[1], &|| ipv6_entries(&read_statistics("rt6_stats")?)),
+        ];
+        let rivals = first.iter().all(|tally| tally.complete);
         let ours = rivals || depth == Depth::Ours;
-        Ok(Coverage { ours, rivals, every_table: rivals || (ours && every_table), foreign_ipv4 })
+        Ok(Coverage { ours, rivals, every_table: rivals || (ours && every_table), foreign })
     }
 
     /// One dump. If `limited`, it is abandoned when it turns out to be dear.
@@ -155,15 +161,18 @@ fn processor_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
 
-/// The IPv4 routes of all tables. The kernel counts them ten times faster than it dumps them.
-fn count_ipv4_routes() -> Option<usize> {
-    let text = fs::read_to_string("/proc/thread-self/net/fib_triestat");
-    text.inspect_err(|error| tracing::debug!(%error, "cannot count the IPv4 routes"))
-        .ok()
-        .map(|it| sum_prefixes(&it))
+fn read_statistics(name: &str) -> Option<String> {
+    let text = fs::read_to_string(format!("/proc/thread-self/net/{name}"));
+    text.inspect_err(|error| tracing::debug!(%error, "cannot count routes by {name}")).ok()
 }
 
-/// The local table is left out, since it usually shares the main table's tree and repeats its figure.
+/// The IPv6 routes of all tables, of which the kernel keeps count.
+pub(super) fn ipv6_entries(rt6_stats: &str) -> Option<usize> {
+    usize::from_str_radix(rt6_stats.split_whitespace().nth(3)?, 16).ok()
+}
+
+/// The IPv4 routes of all tables. The local table is left out,
+/// since it usually shares the main table's tree and repeats its figure.
 pub(super) fn sum_prefixes(triestat: &str) -> usize {
     let (mut sum, mut local) = (0usize, false);
     for line in triestat.lines() {

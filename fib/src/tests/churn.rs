@@ -77,7 +77,10 @@ impl Churn {
                     .unwrap();
                 self.host.kernel.set_dumps(self.dumps);
             }
-            2 => self.host.kernel.set_foreign_routes(self.rng.choice([0, 20_000, 1_000_000]).unwrap()),
+            2 => self
+                .host
+                .kernel
+                .set_foreign_routes([(); 2].map(|()| self.rng.choice([0, 0, 20_000, 1_000_000]).unwrap())),
             3..6 => {
                 self.host.now += Duration::from_millis(300);
                 self.host.fib.fire_timers(self.host.now);

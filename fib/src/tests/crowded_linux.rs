@@ -85,7 +85,8 @@ fn beside_a_large_table_the_kernel_picks_out_our_routes_and_counts_the_others() 
         let query = RouteQuery { depth: Depth::Ours, census: true, ..RouteQuery::new(&FibConfig::default()) };
         let (routes, coverage) = scan(query);
         assert!(!coverage.rivals && (0..4).all(|n| routes.iter().any(|it| it.prefix == prefix(n))));
-        assert!((30_000..30_020).contains(&coverage.foreign_ipv4.unwrap()), "{coverage:?}");
+        let [ipv4, ipv6] = coverage.foreign.map(Option::unwrap);
+        assert!((30_000..30_020).contains(&ipv4) && (15_000..15_050).contains(&ipv6), "{coverage:?}");
         let (routes, coverage) = scan(RouteQuery { depth: Depth::Everybody, ..query });
         assert_eq!((routes.len(), coverage.rivals), (5, true));
         assert!(!scan(RouteQuery::new(&FibConfig::default())).1.ours);
@@ -149,6 +150,9 @@ fn a_table_that_arrives_later_is_noticed_from_a_sample_of_its_notifications() {
         assert_eq!((fib.status().mode, fib.status().resyncs), (NexthopMode::Ipv4Inline, 0));
         let on_groups = our_routes().iter().filter(|route| route.get("nhid").is_some()).count();
         assert!(all_routes_use(40, "eth2") && on_groups == 20);
+        add_foreign_routes(0, 60_000);
+        fib.handle_kernel_events(Instant::now());
+        assert!(all_routes_use(40, "eth2") && show("nexthop").is_empty());
     });
 }
 

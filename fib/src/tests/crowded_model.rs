@@ -105,7 +105,7 @@ fn updates_are_written_during_a_resync_whose_older_dump_then_undoes_nothing() {
 #[test]
 fn a_rival_that_a_filtered_dump_leaves_out_is_found_and_never_overwritten() {
     let mut host = Host::new();
-    host.kernel.set_foreign_routes(FULL_TABLE);
+    host.kernel.set_foreign_routes([FULL_TABLE, 0]);
     host.kernel.interfere(Request::Route(Verb::Create, blackhole(prefix(1), 12))).unwrap();
     host.restart(FibConfig::default());
     host.update(rib(1, &[2], 1..2));
@@ -119,20 +119,21 @@ fn a_rival_that_a_filtered_dump_leaves_out_is_found_and_never_overwritten() {
 }
 
 #[test]
-fn ipv4_routes_leave_their_groups_beside_a_full_table_and_return_when_it_goes() {
-    let mut host = Host::with(join(rib(1, &[2, 3], 0..1500), rib(2, &[2, 3], 1500..3000)));
-    for (foreign, mode, inline) in [(FULL_TABLE, NexthopMode::Ipv4Inline, 1500), (0, NexthopMode::Objects, 0)]
+fn a_family_leaves_its_groups_beside_a_full_table_and_returns_when_that_goes() {
+    use NexthopMode::{Inline, Ipv4Inline, Ipv6Inline, Objects};
+    let mut host = Host::with(join(rib(1, &[2, 3], 0..2999), rib(2, &[2, 3], 2999..3000)));
+    for (crowded, mode, groups) in
+        [([1, 0], Ipv4Inline, 2), ([1, 1], Inline, 0), ([0, 1], Ipv6Inline, 1), ([0, 0], Objects, 2)]
     {
-        host.kernel.set_foreign_routes(foreign);
+        host.kernel.set_foreign_routes(crowded.map(|it| it * FULL_TABLE));
         host.fib.absorb_events(host.now);
         while host.fib.advance(host.now) {
             host.assert_routes(&[2, 3], 0..3000);
         }
         let status = host.fib.status();
-        assert_eq!(
-            (status.mode, status.mode_reason.is_some(), host.inline_routes()),
-            (mode, inline > 0, [inline, 0])
-        );
+        assert_eq!((status.mode, status.mode_reason.is_some()), (mode, mode != Objects));
+        assert_eq!(host.inline_routes(), crowded.map(|it| it * 1500));
+        assert_eq!(host.objects().len(), if groups == 0 { 0 } else { 2 + groups });
     }
 }
 
@@ -140,7 +141,7 @@ fn ipv4_routes_leave_their_groups_beside_a_full_table_and_return_when_it_goes() 
 fn beside_a_full_table_a_resync_repairs_without_a_walk_over_it() {
     for table in [254, 7] {
         let mut host = Host::on(ModelKernel::new(), FibConfig { table, ..FibConfig::default() });
-        host.kernel.set_foreign_routes(FULL_TABLE);
+        host.kernel.set_foreign_routes([FULL_TABLE, 0]);
         host.update(rib(1, &[2], 0..6));
         host.pass(60_000);
         let (walks, writes) = (host.kernel.long_walks(), host.kernel.writes());
@@ -170,7 +171,7 @@ fn a_route_is_installed_soon_after_its_rival_has_gone_unannounced() {
 #[test]
 fn groups_stay_where_rewriting_the_routes_would_take_longer_than_the_walk() {
     let mut host = Host::new();
-    host.kernel.set_foreign_routes(FULL_TABLE);
+    host.kernel.set_foreign_routes([FULL_TABLE, 0]);
     host.update(rib(1, &[2], 0..30_000));
     assert_eq!((host.fib.status().mode, host.inline_routes()), (NexthopMode::Objects, [0, 0]));
 }
@@ -179,9 +180,9 @@ fn groups_stay_where_rewriting_the_routes_would_take_longer_than_the_walk() {
 fn a_restart_keeps_the_mode_on_either_side_of_the_threshold() {
     for before in [0, FULL_TABLE] {
         let mut host = Host::new();
-        host.kernel.set_foreign_routes(before);
+        host.kernel.set_foreign_routes([before, 0]);
         host.update(rib(1, &[2], 0..4));
-        host.kernel.set_foreign_routes(150_000);
+        host.kernel.set_foreign_routes([150_000, 0]);
         host.pass(0);
         host.restart(FibConfig::default());
         assert_eq!(host.update(rib(9, &[2], 0..4)), 0);

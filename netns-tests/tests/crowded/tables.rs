@@ -5,20 +5,26 @@ use weft_netns_tests::{Crowd, Lab, Signal, bulk_prefixes, wait_until};
 use crate::{fib_status, findings};
 
 #[test]
-fn ipv4_routes_leave_their_groups_beside_a_large_table_and_no_packet_is_lost() {
+fn routes_leave_their_groups_beside_a_large_table_and_no_packet_is_lost() {
     let lab = Lab::ring(5).converged();
-    let (r0, far) = (lab.node("r0"), lab.node("r2").ipv4());
-    let on_group = || r0.ip(&format!("route show {far}")).contains("nhid");
-    assert!(on_group());
-    let traffic = lab.traffic_v4("r0", "r2");
+    let (r0, r2) = (lab.node("r0"), lab.node("r2"));
+    let on_groups = || {
+        [("-4", r2.ipv4()), ("-6", r2.ipv6())]
+            .map(|(family, far)| r0.ip(&format!("{family} route show {far} proto 99")).contains("nhid"))
+    };
+    assert_eq!(on_groups(), [true, true]);
+    let (v4, v6) = (lab.traffic_v4("r0", "r2"), lab.traffic("r0", "r2"));
     lab.crowd(&["r0"], Crowd { ipv4_routes: 200_000, ..Crowd::default() });
-    wait_until("the route to carry its next hop", || !on_group());
+    wait_until("the IPv4 route to carry its next hop", || on_groups() == [false, true]);
     assert_eq!(fib_status(&r0)["mode"], "ipv4_inline");
     assert!(r0.cli("status").contains("IPv4 routes have inline next hops"));
+    lab.crowd(&["r0"], Crowd { ipv6_routes: 60_000, ..Crowd::default() });
+    wait_until("every group to go", || r0.ip_json("nexthop show").is_empty());
+    assert_eq!(fib_status(&r0)["mode"], "inline");
 
     let monitor = lab.monitor();
     r0.restart(Signal::SIGKILL);
-    assert_eq!((monitor.finish(), traffic.finish().lost), (vec![], 0));
+    assert_eq!((monitor.finish(), v4.finish().lost, v6.finish().lost), (vec![], 0, 0));
     for (a, b) in [("r1", "r2"), ("r0", "r1")] {
         lab.link_down(a, b);
         lab.await_routes();
@@ -32,8 +38,9 @@ fn a_crash_beside_a_table_that_keeps_changing_loses_no_packet() {
     let lab = Lab::line(3).converged();
     lab.crowd(
         &["r1"],
-        Crowd { ipv4_routes: 50_000, ipv6_routes: 220_000, route_changes: 200, ..Crowd::default() },
+        Crowd { ipv4_routes: 20_000, ipv6_routes: 220_000, route_changes: 200, ..Crowd::default() },
     );
+    wait_until("the agent to notice the table", || fib_status(&lab.node("r1"))["mode"] == "ipv6_inline");
     let (v4, v6) = (lab.traffic_v4("r0", "r2"), lab.traffic("r2", "r0"));
     lab.node("r1").restart(Signal::SIGKILL);
     assert_eq!((v4.finish().lost, v6.finish().lost), (0, 0));
