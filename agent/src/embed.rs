@@ -128,13 +128,11 @@ impl Entry {
 }
 
 impl Store {
-    /// What this node has under `key`.
+    /// What this node has under `key`. If it has nothing, and has not synced with any of its peers, this fails with
+    /// [`crate::ErrorKind::Unavailable`].
     pub async fn get(&self, key: &str) -> Result<Option<Entry>, Error> {
-        let (area, wanted) = (self.area.clone(), key.to_owned());
-        let record = self
-            .handle
-            .synced_store(Some(area.to_string()), move |area, _| Ok(area.store().get(&wanted).cloned()));
-        Ok(record.await?.map(|record| Entry::new(key, &record)))
+        let (_, record, _) = self.handle.get(Some(self.area.to_string()), key.into()).await?;
+        Ok(record.map(|record| Entry::new(key, &record)))
     }
 
     /// Writes a value that expires after `ttl`, or never. The agent stops refreshing the key, if it was.
@@ -209,7 +207,7 @@ impl Store {
 
     async fn watch(&self, filter: Filter) -> Result<Watch, Error> {
         let filter = Filter { areas: [self.area.clone()].into(), ..filter };
-        self.handle.watch(filter).await.map(Watch)
+        self.handle.watch(filter).await.map(|(subscription, _)| Watch(subscription))
     }
 }
 

@@ -9,8 +9,10 @@ use std::{
 
 use weft_core::{
     config::Config,
+    features::Features,
     intent::Intent,
-    node::{Node, Start},
+    node::{Input, Node, Start},
+    route::PerFamily,
 };
 use weft_fib::{ApplyMode, Fib, ModelKernel, NextHop, RibUpdate, Statics};
 use weft_proto::{Link, Prefix, wire::state::Checkpoint};
@@ -45,6 +47,12 @@ pub struct Host {
     pub fib_delay: Duration,
     /// How much longer it takes over a process's first.
     pub first_fib_delay: Duration,
+    /// How much longer for each route in an update.
+    pub route_delay: Duration,
+    /// Whether its kernel forwards. [`crate::World::set_forwarding`] changes that.
+    pub(crate) forwarding: PerFamily<bool>,
+    /// What its agent says that it understands. With none, its area computes as the first release did.
+    pub features: Features,
     /// Whether QUIC gets through to it. Spark does regardless.
     pub firewalled: bool,
     /// What its agents did, if the world keeps traces.
@@ -103,6 +111,9 @@ impl Host {
             checkpoint: None,
             fib_delay: Duration::from_micros(200),
             first_fib_delay: Duration::ZERO,
+            route_delay: Duration::ZERO,
+            forwarding: PerFamily { v4: true, v6: true },
+            features: Features::ours(),
             firewalled: false,
             trace: Vec::new(),
             interfaces,
@@ -134,11 +145,13 @@ impl Host {
             checkpoint: self.checkpoint.clone(),
             links: self.interfaces.values().cloned().collect(),
             warm,
+            features: self.features,
             seed: rng.u64(..),
             started: now,
             uptime,
         };
-        let node = Node::new(start, now);
+        let mut node = Node::new(start, now);
+        node.handle(Input::Forwarding(self.forwarding), now);
         self.process = Some(
             Process { node, spark, fib, updates: VecDeque::new(), initialized: false, wake_at: None }.into(),
         );

@@ -15,15 +15,15 @@ const SOFT_DRAIN: u64 = 100_000;
 
 /// One direction between two running nodes on a working link.
 #[derive(Clone, Copy)]
-struct Arc {
-    from: usize,
-    to: usize,
+pub(crate) struct Arc {
+    pub(crate) from: usize,
+    pub(crate) to: usize,
     link: usize,
     /// `None` on a drained link.
-    cost: Option<u64>,
+    pub(crate) cost: Option<u64>,
 }
 
-fn arcs(world: &World, area: usize) -> Vec<Arc> {
+pub(crate) fn arcs(world: &World, area: usize) -> Vec<Arc> {
     let mut arcs = Vec::new();
     for (link, plan) in world
         .plan
@@ -116,10 +116,13 @@ pub fn originates(world: &World, node: usize, prefix: Prefix) -> bool {
     own_prefixes(world, node).any(|own| own == prefix)
 }
 
-fn own_prefixes(world: &World, node: usize) -> impl Iterator<Item = Prefix> {
+pub(crate) fn own_prefixes(world: &World, node: usize) -> impl Iterator<Item = Prefix> {
     let added =
         world.hosts[node].intent.sources.values().flat_map(|table| table.iter().map(|(prefix, _)| prefix));
-    world.plan.nodes[node].prefixes.iter().copied().chain(added)
+    let defaults = [Prefix::DEFAULT_V4, Prefix::DEFAULT_V6]
+        .into_iter()
+        .filter(move |_| world.plan.nodes[node].default_routes);
+    world.plan.nodes[node].prefixes.iter().copied().chain(added).chain(defaults)
 }
 
 /// What a node can tell its areas of a prefix.
@@ -198,19 +201,8 @@ impl Expected {
 
     /// Every agent is initialized, every kernel has just these routes, and the stores of neighbours are equal.
     pub fn check(&self, world: &World) -> Result<(), String> {
-        let running = || (0..world.hosts.len()).filter(|&node| world.hosts[node].is_running());
-        if let Some(node) = running().find(|&node| !world.node(node).is_initialized()) {
-            return Err(format!("r{node} has not reached {:?}", world.node(node).timeline().pending()));
-        }
-        for (&area, map) in &self.areas {
-            for arc in map.leaving.iter().flatten() {
-                let [ours, theirs] = [arc.from, arc.to].map(|node| world.store(node, area).store());
-                if ours.digest() != theirs.digest() {
-                    return Err(format!("the stores of r{} and r{} differ in area {area}", arc.from, arc.to));
-                }
-            }
-        }
-        for node in running() {
+        check_stores(world)?;
+        for node in world.running() {
             let (found, wanted) = (world.hosts[node].kernel.routes(), &self.routes[node]);
             if let Some(prefix) =
                 found.keys().chain(wanted.keys()).find(|prefix| found.get(prefix) != wanted.get(prefix))
@@ -248,6 +240,26 @@ impl Expected {
         }
         Ok(())
     }
+}
+
+/// Every agent is initialized, and the stores of neighbours are equal.
+pub(crate) fn check_stores(world: &World) -> Result<(), String> {
+    if let Some(node) = world.running().find(|&node| !world.node(node).is_initialized()) {
+        return Err(format!("r{node} has not reached {:?}", world.node(node).timeline().pending()));
+    }
+    for area in BTreeSet::from_iter(world.plan.links.iter().map(|link| link.area)) {
+        let is_member =
+            |node: usize| world.hosts[node].is_running() && world.plan.areas_of(node).contains(&area);
+        let digests: Vec<_> = (0..world.hosts.len())
+            .map(|node| is_member(node).then(|| world.store(node, area).store().digest()))
+            .collect();
+        if let Some(Arc { from, to, .. }) =
+            arcs(world, area).into_iter().find(|arc| digests[arc.from] != digests[arc.to])
+        {
+            return Err(format!("the stores of r{from} and r{to} differ in area {area}"));
+        }
+    }
+    Ok(())
 }
 
 /// Follows every branch of a packet's way through the kernels, as [`World::protect_flows`] last read them.

@@ -10,6 +10,8 @@ use weft_proto::Prefix;
 pub struct NodePlan {
     /// What its config advertises.
     pub prefixes: Vec<Prefix>,
+    /// Whether it originates both default routes.
+    pub default_routes: bool,
     /// More keys for its config, in dotted form.
     pub settings: Vec<String>,
     /// More tables for its config.
@@ -110,7 +112,8 @@ impl Plan {
         let plan = &self.nodes[node];
         let prefixes: Vec<String> = plan.prefixes.iter().map(ToString::to_string).collect();
         let mut text = format!(
-            "node = 'r{node}'\ninsecure = true\nprefixes = {prefixes:?}\n{}\n",
+            "node = 'r{node}'\ninsecure = true\nprefixes = {prefixes:?}\noriginate_default = {}\n{}\n",
+            plan.default_routes,
             plan.settings.join("\n")
         );
         if !plan.settings.iter().any(|setting| setting.starts_with("interfaces")) {

@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use prost::Message;
 use weft_core::{
     kvstore::{Lane, PeerAction, PeerEvent},
     node::Input,
@@ -16,6 +17,10 @@ use crate::{World, world::Event};
 
 const RETRANSMIT: Duration = Duration::from_millis(60);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a dial or a lane gets nowhere before that is reported, each time.
+const STALL: Duration = Duration::from_millis(300);
+/// A message of more bytes needs a large packet, as does every handshake.
+const LARGE: usize = 900;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The messages that a lane buffers before the sender must wait.
 const WINDOW: usize = 4;
@@ -38,7 +43,9 @@ impl End {
 struct Socket {
     connection: u64,
     lanes: [VecDeque<Frame>; 3],
-    stalled_since: Option<Instant>,
+    /// For each lane.
+    stalled_since: [Option<Instant>; 3],
+    stall_reported: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -66,10 +73,34 @@ impl World {
     }
 
     /// How long one packet takes from `end` to its peer, if it arrives.
-    fn crossing(&mut self, End { node, peer, .. }: End) -> Option<Duration> {
+    fn crossing(&mut self, end: End) -> Option<Duration> {
+        self.cross(self.link_of(end)?, end.node).filter(|_| !self.hosts[end.peer].firewalled)
+    }
+
+    fn link_of(&self, End { node, peer, .. }: End) -> Option<usize> {
         let paths = &self.transport.paths;
-        let link = *paths.get(&(node, peer)).or(paths.get(&(peer, node)))?;
-        self.cross(link, node).filter(|_| !self.hosts[peer].firewalled)
+        paths.get(&(node, peer)).or(paths.get(&(peer, node))).copied()
+    }
+
+    fn loses_large(&self, end: End) -> bool {
+        self.link_of(end).is_some_and(|link| self.wires[link].loses_large)
+    }
+
+    /// How long a handshake from `end` takes to arrive, if it does and its answer comes back over the same link.
+    fn handshake(&mut self, end: End) -> Option<Duration> {
+        let back = self.cross(self.link_of(end)?, end.peer).filter(|_| !self.hosts[end.node].firewalled);
+        back.and(self.crossing(end)).filter(|_| !self.loses_large(end) && self.hosts[end.peer].is_running())
+    }
+
+    /// `end` has got nowhere `since` then.
+    fn report_stall(&mut self, end: End, since: Instant) {
+        let now = self.now;
+        if let Some(socket) = self.socket(end)
+            && now >= socket.stall_reported.map_or(since, |at| at.max(since)) + STALL
+        {
+            socket.stall_reported = Some(now);
+            self.tell(end, PeerEvent::Stalled);
+        }
     }
 
     fn later(&mut self, delay: Duration, end: End, step: Step) {
@@ -147,12 +178,19 @@ impl World {
             return;
         }
         match step {
-            Step::Dial { since } => match self.crossing(end).zip(self.crossing(end.far())) {
-                Some((there, _)) if self.hosts[end.peer].is_running() => {
+            Step::Dial { since } => match self.handshake(end) {
+                Some(there) => {
                     self.later(there, end.far(), Step::Accept);
                     self.tell(end, PeerEvent::Connected);
                 }
-                _ if self.now < since + DIAL_TIMEOUT => self.later(RETRANSMIT, end, Step::Dial { since }),
+                _ if self.now < since + DIAL_TIMEOUT => {
+                    self.report_stall(end, since);
+                    self.later(
+                        (self.now - since).clamp(RETRANSMIT, RETRANSMIT * 4),
+                        end,
+                        Step::Dial { since },
+                    );
+                }
                 _ => self.later(Duration::ZERO, end, Step::Fail("no answer")),
             },
             Step::Deliver(lane) => self.deliver(end, lane),
@@ -167,19 +205,17 @@ impl World {
 
     fn deliver(&mut self, end: End, lane: Lane) {
         let (now, arrives) = (self.now, self.crossing(end).is_some() && self.socket(end.far()).is_some());
+        let loses_large = self.loses_large(end);
         let Some(socket) = self.socket(end) else { return };
-        if !arrives {
-            let timed_out = now >= *socket.stalled_since.get_or_insert(now) + IDLE_TIMEOUT;
+        if !arrives || (loses_large && socket.lanes[lane as usize][0].encoded_len() > LARGE) {
+            let since = *socket.stalled_since[lane as usize].get_or_insert(now);
+            let step =
+                if now >= since + IDLE_TIMEOUT { Step::Fail("timed out") } else { Step::Deliver(lane) };
+            self.report_stall(end, since);
             // The peer may be about to accept the connection.
-            let wait =
-                (now - socket.stalled_since.unwrap_or(now)).clamp(Duration::from_millis(1), RETRANSMIT * 8);
-            return self.later(
-                wait,
-                end,
-                if timed_out { Step::Fail("timed out") } else { Step::Deliver(lane) },
-            );
+            return self.later((now - since).clamp(Duration::from_millis(1), RETRANSMIT * 4), end, step);
         }
-        socket.stalled_since = None;
+        socket.stalled_since[lane as usize] = None;
         let queue = &mut socket.lanes[lane as usize];
         let (frame, waiting) =
             (queue.pop_front().expect("a delivery is due only for a message"), queue.len());

@@ -10,6 +10,7 @@ use weft_core::{
     intent::Intent,
     kvstore::Area,
     node::{Input, Node, Output},
+    route::PerFamily,
 };
 use weft_fib::LinkEvent;
 use weft_proto::{Link, NodeName, Prefix};
@@ -25,7 +26,7 @@ use crate::{
 /// More events than this at one instant mean that some deadline never moves on.
 const SPIN_LIMIT: u64 = 5_000_000;
 /// Beyond every protocol timer that a fault can leave running, and short of the FIB's periodic resync.
-const CONVERGENCE_LIMIT: Duration = Duration::from_secs(45);
+pub(crate) const CONVERGENCE_LIMIT: Duration = Duration::from_secs(45);
 
 /// The state of a link.
 #[derive(Clone, Debug)]
@@ -37,6 +38,8 @@ pub struct Wire {
     pub jitter: Duration,
     /// The share of packets that it loses.
     pub loss: f64,
+    /// Whether it loses every large packet, as with a wrong MTU.
+    pub loses_large: bool,
     /// The nodes whose packets it loses, all and silently.
     pub muted: BTreeSet<usize>,
 }
@@ -61,6 +64,8 @@ pub struct World {
     pub rng: fastrand::Rng,
     /// The flood messages sent so far.
     pub floods: u64,
+    /// With this many, the run fails. Routes that oscillate would take long to simulate.
+    pub flood_limit: u64,
     /// Whether floods vanish, which QUIC would never allow.
     pub drops_floods: bool,
     /// Whether hosts keep a [`Trace`].
@@ -87,7 +92,14 @@ impl World {
                 .map(|node| Host::new(node, plan.links_of(node).map(|(link, _)| link)))
                 .collect(),
             wires: vec![
-                Wire { carrier: true, delay, jitter, loss: 0.0, muted: BTreeSet::new() };
+                Wire {
+                    carrier: true,
+                    delay,
+                    jitter,
+                    loss: 0.0,
+                    loses_large: false,
+                    muted: BTreeSet::new()
+                };
                 plan.links.len()
             ],
             names: nodes.map(|node| format!("r{node}").parse().expect("a valid name")).collect(),
@@ -95,6 +107,7 @@ impl World {
             now: began,
             rng: fastrand::Rng::with_seed(seed),
             floods: 0,
+            flood_limit: u64::MAX,
             drops_floods: false,
             tracing: false,
             verbose: false,
@@ -188,6 +201,22 @@ impl World {
         }
     }
 
+    /// Turns forwarding on or off in the kernel of `node`.
+    pub fn set_forwarding(&mut self, node: usize, forwarding: PerFamily<bool>) {
+        self.hosts[node].forwarding = forwarding;
+        self.give(node, Input::Forwarding(forwarding));
+    }
+
+    /// The nodes whose agents run.
+    pub fn running(&self) -> impl Iterator<Item = usize> {
+        (0..self.hosts.len()).filter(|&node| self.hosts[node].is_running())
+    }
+
+    /// The link that carries what `node` sends to the store of `peer`.
+    pub fn store_link(&self, node: usize, peer: usize) -> Option<usize> {
+        self.transport.paths.get(&(node, peer)).copied()
+    }
+
     /// Changes the interface of `node` on `link`.
     pub fn edit_interface(&mut self, node: usize, link: usize, edit: impl FnOnce(&mut Link)) {
         let host = &mut self.hosts[node];
@@ -240,6 +269,7 @@ impl World {
             let ((at, _), event) = entry.remove_entry();
             spins = if at == self.now { spins + 1 } else { 0 };
             assert!(spins < SPIN_LIMIT, "time stands still");
+            assert!(self.floods < self.flood_limit, "the routes never stop changing");
             self.now = at;
             match event {
                 Event::Wake(node) => self.run_process(node),
@@ -377,7 +407,9 @@ impl World {
                     update.routes.len(),
                     if update.sequence == 1 { host.first_fib_delay } else { Duration::ZERO },
                 );
-                process.updates.push_back((now + host.fib_delay + extra, update));
+                let free =
+                    process.updates.back().map_or(now, |(at, _)| *at).max(now + host.fib_delay + extra);
+                process.updates.push_back((free + host.route_delay * routes as u32, update));
                 self.note(node, || Trace::Rib(routes));
             }
             Output::Save(checkpoint) => host.checkpoint = Some(checkpoint),
@@ -429,12 +461,18 @@ impl World {
         }
     }
 
+    /// Brings the copy of each kernel's routes up to date, for following packets.
+    pub fn read_kernels(&mut self) {
+        for host in &mut self.hosts {
+            host.routes = host.kernel.routes();
+        }
+    }
+
     /// From now on, every flow that gets through must keep doing so, unless it involves one of `except`.
     pub fn protect_flows(&mut self, except: &[usize]) {
-        self.hosts.iter_mut().for_each(|host| host.routes = host.kernel.routes());
+        self.read_kernels();
         let spared = |prefix: &Prefix| except.iter().any(|&node| oracle::originates(self, node, *prefix));
-        let sources =
-            (0..self.hosts.len()).filter(|&node| self.hosts[node].is_running() && !except.contains(&node));
+        let sources = self.running().filter(|node| !except.contains(node));
         let flows = sources.flat_map(|node| {
             self.hosts[node].routes.keys().filter(|prefix| !spared(prefix)).map(move |&prefix| (node, prefix))
         });

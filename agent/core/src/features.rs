@@ -5,15 +5,21 @@
 pub enum Feature {
     /// A prefix that it cannot read costs that prefix, and not the whole key.
     PartialShards = 0,
+    /// It selects by the rules that keep policies from making loops, publishes its import policy, and marks summaries.
+    LoopFreeSelection = 1,
+    /// It tells its neighbours how far it has come with an ordered update.
+    OrderedProgress = 2,
 }
 
 impl Feature {
-    const ALL: [Self; 1] = [Self::PartialShards];
+    const ALL: [Self; 3] = [Self::PartialShards, Self::LoopFreeSelection, Self::OrderedProgress];
 
     /// The name in the API.
     pub fn name(self) -> &'static str {
         match self {
             Self::PartialShards => "partial-shards",
+            Self::LoopFreeSelection => "loop-free-selection",
+            Self::OrderedProgress => "ordered-progress",
         }
     }
 }
@@ -34,6 +40,10 @@ impl Features {
 
     pub(crate) fn to_wire(self) -> u64 {
         self.0
+    }
+
+    pub(crate) fn common(self, other: Self) -> Self {
+        Self(self.0 & other.0)
     }
 
     /// Whether `feature` is among them.

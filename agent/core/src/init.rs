@@ -65,12 +65,14 @@ impl Event {
 pub struct Timeline {
     started: Instant,
     events: Vec<(Event, Instant)>,
+    /// The events that went ahead without their signal, each with what it still waited for.
+    given_up: Vec<(Event, String)>,
     segment_routing: bool,
 }
 
 impl Timeline {
     pub(crate) fn new(started: Instant, segment_routing: bool) -> Self {
-        Self { started, events: Vec::new(), segment_routing }
+        Self { started, events: Vec::new(), given_up: Vec::new(), segment_routing }
     }
 
     /// The event that is to come next.
@@ -98,12 +100,21 @@ impl Timeline {
         self.events.last().map_or(self.started, |(_, at)| *at)
     }
 
-    /// Records the pending event.
-    pub(crate) fn advance(&mut self, now: Instant) {
-        if let Some(event) = self.pending() {
-            tracing::info!(at_ms = millis(now - self.started), "{}", event.name());
-            self.events.push((event, now));
+    /// Records the pending event, and what it has `given_up` waiting for.
+    pub(crate) fn advance(&mut self, given_up: Option<String>, now: Instant) {
+        let Some(event) = self.pending() else { return };
+        let at_ms = millis(now - self.started);
+        match &given_up {
+            None => tracing::info!(at_ms, "{}", event.name()),
+            Some(awaited) => tracing::warn!(at_ms, "{} gave up waiting for {awaited}", event.name()),
         }
+        self.events.push((event, now));
+        self.given_up.extend(given_up.map(|awaited| (event, awaited)));
+    }
+
+    /// What `event` gave up waiting for, if it did.
+    pub fn given_up(&self, event: Event) -> Option<&str> {
+        self.given_up.iter().find(|(past, _)| *past == event).map(|(_, awaited)| awaited.as_str())
     }
 
     /// Each event with its time since the start.

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use weft_proto::Prefix;
+use weft_proto::{
+    Prefix,
+    wire::routing::{ImportPolicy, ImportRule},
+};
 
 use crate::route::{Attributes, Tag};
 
@@ -55,6 +58,61 @@ impl Policy {
             changed.add_tags(&rule.add_tags);
             changed.into()
         })
+    }
+
+    /// For each rule that names prefixes, whether it names `prefix`. The policy treats two prefixes with the same
+    /// answers alike.
+    pub(crate) fn classify(&self, prefix: Prefix) -> impl Iterator<Item = bool> {
+        let selective = self.rules.iter().filter(|rule| !rule.prefixes.is_empty());
+        selective.map(move |rule| PrefixRange::any_or_empty(&rule.prefixes, prefix))
+    }
+
+    /// What other nodes need in order to tell how this one selects. The name and the added tags have no say in that.
+    pub(crate) fn to_wire(&self) -> ImportPolicy {
+        let rules = self.rules.iter().map(|rule| ImportRule {
+            prefixes: rule.prefixes.iter().map(|&range| range.into()).collect(),
+            tags: rule.tags.iter().map(|tag| tag.0.clone()).collect(),
+            reject: rule.action == Action::Reject,
+            path_preference: rule.path_preference,
+            source_preference: rule.source_preference,
+        });
+        ImportPolicy { reject_by_default: self.default == Action::Reject, rules: rules.collect() }
+    }
+
+    /// `None` if any part is invalid.
+    pub(crate) fn from_wire(wire: ImportPolicy) -> Option<Self> {
+        let action = |reject| if reject { Action::Reject } else { Action::Accept };
+        let rules = wire.rules.into_iter().map(|rule| {
+            Some(Rule {
+                prefixes: rule
+                    .prefixes
+                    .into_iter()
+                    .map(|range| range.try_into().ok())
+                    .collect::<Option<_>>()?,
+                tags: rule.tags.into_iter().map(Tag).collect(),
+                action: action(rule.reject),
+                path_preference: rule.path_preference,
+                source_preference: rule.source_preference,
+                add_tags: Vec::new(),
+            })
+        });
+        Some(Self {
+            name: String::new(),
+            default: action(wire.reject_by_default),
+            rules: rules.collect::<Option<_>>()?,
+        })
+    }
+}
+
+/// The route's attributes after `policy`, if there is one, or `None` if it is rejected.
+pub(crate) fn filter(
+    policy: Option<&Policy>,
+    prefix: Prefix,
+    attributes: &Arc<Attributes>,
+) -> Option<Arc<Attributes>> {
+    match policy {
+        Some(policy) => policy.apply(prefix, attributes),
+        None => Some(attributes.clone()),
     }
 }
 

@@ -75,6 +75,48 @@ impl fmt::Display for Drain {
     }
 }
 
+/// IPv4 or IPv6.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// IPv4.
+    V4,
+    /// IPv6.
+    V6,
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::V4 => "IPv4",
+            Self::V6 => "IPv6",
+        })
+    }
+}
+
+/// One value for each family.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PerFamily<T> {
+    /// For IPv4.
+    pub v4: T,
+    /// For IPv6.
+    pub v6: T,
+}
+
+impl<T: Copy> PerFamily<T> {
+    /// The value for `family`.
+    pub fn get(self, family: Family) -> T {
+        match family {
+            Family::V4 => self.v4,
+            Family::V6 => self.v6,
+        }
+    }
+
+    /// The value for the family of `prefix`.
+    pub fn of(&mut self, prefix: Prefix) -> &mut T {
+        if prefix.is_ipv6() { &mut self.v6 } else { &mut self.v4 }
+    }
+}
+
 /// A label on a route, for policies to match.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
@@ -118,6 +160,9 @@ pub struct Attributes {
     pub areas: Vec<AreaName>,
     /// The drain of the advertiser that a border learned the route from.
     pub drain: Drain,
+    /// Whether the route ends at the discard route of a summary.
+    #[serde(skip)]
+    pub(crate) summary: bool,
 }
 
 impl Default for Attributes {
@@ -130,6 +175,7 @@ impl Default for Attributes {
             min_nexthops: 0,
             areas: Vec::new(),
             drain: Drain::None,
+            summary: false,
         }
     }
 }
@@ -167,6 +213,7 @@ impl Attributes {
             min_nexthops: wire.min_nexthops,
             areas: wire.areas.iter().map(|area| area.parse().ok()).collect::<Option<_>>()?,
             drain: Drain::from_wire(wire.drain),
+            summary: wire.summary,
         })
     }
 
@@ -179,6 +226,7 @@ impl Attributes {
             min_nexthops: self.min_nexthops,
             areas: self.areas.iter().map(AreaName::to_string).collect(),
             drain: self.drain.to_wire(),
+            summary: self.summary,
         }
     }
 }

@@ -10,7 +10,7 @@ use axum::{
     Json,
     extract::State,
     http::header,
-    response::{IntoResponse, Response},
+    response::{AppendHeaders, IntoResponse, Response},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::{Deserialize, Serialize};
@@ -18,12 +18,12 @@ use utoipa::{IntoParams, ToSchema};
 use weft_proto::NodeName;
 
 use super::{
-    Reply, Word,
+    Reply, WARNING_HEADER, Word,
     request::{Args, Body},
 };
 use crate::{
     Error,
-    runtime::{Handle, Notice},
+    runtime::{Gap, Handle, Notice},
 };
 use weft_core::kvstore::{Change, Filter, Ownership, Record, Write};
 
@@ -81,12 +81,10 @@ pub(crate) struct KeyArgs {
 /// One key
 #[utoipa::path(get, path = "/v1/kv/get", params(KeyArgs), responses((status = 200, body = Entry)))]
 pub(super) async fn get(State(handle): State<Handle>, Args(args): Args<KeyArgs>) -> Reply<Entry> {
-    let key = args.key.clone();
-    let found = handle.synced_store(args.area, move |area, _| {
-        let missing = || Error::not_found(format!("area {} has no key {key:.200?}", area.name()));
-        Ok((area.name().clone(), area.store().get(&key).ok_or_else(missing)?.clone()))
-    });
-    let (area, record) = found.await?;
+    let (area, record, gap) = handle.get(args.area, args.key.clone()).await?;
+    let doubt = gap.map(|gap| format!(", but {gap}")).unwrap_or_default();
+    let record = record
+        .ok_or_else(|| Error::not_found(format!("area {area} has no key {:.200?}{doubt}", args.key)))?;
     Ok(Json(Entry::new(area.as_str(), &args.key, &record, true)))
 }
 
@@ -255,13 +253,20 @@ impl FilterArgs {
     }
 }
 
+fn warning(gap: Option<Gap>) -> AppendHeaders<Option<(&'static str, String)>> {
+    AppendHeaders(gap.map(|gap| (WARNING_HEADER, gap.to_string())))
+}
+
 /// The keys that pass a filter, by area and key
+///
+/// If the store has not synced, the header `Weft-Warning` says so.
 #[utoipa::path(get, path = "/v1/kv/dump", params(FilterArgs), responses((status = 200, body = [Entry])))]
 pub(super) async fn dump(
     State(handle): State<Handle>,
     Args(pairs): Args<Vec<(String, String)>>,
 ) -> Result<Response, Error> {
     let (filter, with_values) = FilterArgs::parse(pairs)?;
+    let gap = handle.await_sync(filter.areas.iter().map(ToString::to_string).collect()).await?;
     let mut snapshot =
         handle.ask(move |node, _| filter.snapshot(node.stores()).map_err(Error::area)).await?.into_iter();
     // Each chunk is made as the client takes the last, so a dump never costs a second copy of the values.
@@ -278,7 +283,7 @@ pub(super) async fn dump(
     });
     let chunks = [b"[".to_vec()].into_iter().chain(entries).chain([b"]".to_vec()]).map(Ok::<_, Infallible>);
     let body = axum::body::Body::from_stream(futures_util::stream::iter(chunks));
-    Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
+    Ok(([(header::CONTENT_TYPE, "application/json")], warning(gap), body).into_response())
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -308,7 +313,7 @@ pub(super) async fn watch(
     Args(pairs): Args<Vec<(String, String)>>,
 ) -> Result<Response, Error> {
     let (filter, with_values) = FilterArgs::parse(pairs)?;
-    let mut subscription = handle.watch(filter).await?;
+    let (mut subscription, gap) = handle.watch(filter).await?;
     let lines = futures_util::stream::poll_fn(move |cx| {
         let mut chunk = Vec::new();
         while chunk.len() < STREAM_CHUNK_BYTES {
@@ -333,7 +338,7 @@ pub(super) async fn watch(
         }
         Poll::Ready(Some(Ok(chunk)))
     });
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], axum::body::Body::from_stream(lines))
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], warning(gap), axum::body::Body::from_stream(lines))
         .into_response())
 }
 

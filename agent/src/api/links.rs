@@ -10,7 +10,7 @@ use super::{Reply, Word, request::Body};
 use crate::{Error, runtime::Handle};
 use weft_core::{
     init::millis,
-    link_monitor::{InterfaceView, Unused},
+    link_monitor::{InterfaceView, Readiness, Unused},
     node::Node,
     route::Drain,
 };
@@ -57,12 +57,18 @@ pub(crate) struct Interface {
 fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
     let id = &seen.neighbor.id;
     seen.reason.clone().or_else(|| {
-        if !node.adjacency(id, &seen.interface).disconnected {
-            return None;
-        }
+        let adjacency = node.adjacency(id, &seen.interface);
         let cause =
-            node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
-        Some(format!("the KvStore is not connected: {cause}"))
+            || node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
+        match adjacency.readiness? {
+            _ if adjacency.disconnected => Some(format!("the KvStore is not connected: {}", cause())),
+            Readiness::Syncing => Some("the two stores have not synced yet".into()),
+            Readiness::Computing | Readiness::Installing(_) => {
+                Some("the routes over it are being installed".into())
+            }
+            Readiness::Offered => Some("it has not installed its routes over the link yet".into()),
+            Readiness::Ready => None,
+        }
     })
 }
 

@@ -28,6 +28,9 @@ pub(crate) use word::Word;
 
 use crate::{Error, runtime::Handle};
 
+/// Says why a successful reply should be taken with care.
+pub(crate) const WARNING_HEADER: &str = "weft-warning";
+
 type Reply<T> = Result<Json<T>, Error>;
 
 #[derive(OpenApi)]

@@ -6,7 +6,7 @@ use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use weft_core::{
-    decision::{self, Hop, RouteKind, Rule, Verdict},
+    decision::{self, Hop, RouteKind, Rule, Shortfall, Verdict},
     node::Node,
     route::Attributes,
 };
@@ -211,6 +211,9 @@ pub(crate) struct Explanation {
     #[schema(value_type = Option<String>)]
     pub(crate) decided_by: Option<Word<Rule>>,
     pub(crate) routes: Vec<Route>,
+    /// Where packets are lost although the prefix is advertised.
+    #[serde(default)]
+    pub(crate) warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -255,8 +258,19 @@ pub(super) async fn why(State(handle): State<Handle>, Args(args): Args<RouteArgs
     if routes.is_empty() && explanation.candidates.is_empty() {
         return Err(Error::not_found(format!("no node in this node's areas advertises {prefix}")));
     }
+    let warnings = explanation.shortfalls.iter().map(|Shortfall { node, has, needs }| format!(
+        "{node} has {has} of the {needs} next hops that --min-nexthops asks for, so it has no route to {prefix}; it drops \
+         the traffic that others send it, or follows a less specific route"
+    ));
+    let warnings = warnings.collect();
     let candidates = explanation.candidates.into_iter().map(Into::into).collect();
-    Ok(Json(Explanation { prefix, candidates, decided_by: explanation.decided_by.map(Into::into), routes }))
+    Ok(Json(Explanation {
+        prefix,
+        candidates,
+        decided_by: explanation.decided_by.map(Into::into),
+        routes,
+        warnings,
+    }))
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -13,6 +13,7 @@ use crate::{
     runtime::{Handle, host},
 };
 use weft_core::{
+    decision::PolicyConflict,
     init::{Event, millis},
     node::Node,
     route::Drain,
@@ -57,6 +58,8 @@ pub(crate) struct InitEvent {
     pub(crate) name: Word<Event>,
     /// The time since the process began.
     pub(crate) at_ms: f64,
+    /// What it gave up waiting for. Null if all that it waits for had happened.
+    pub(crate) gave_up: Option<String>,
 }
 
 /// The initialization event that is to come next.
@@ -99,6 +102,13 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
             "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
         );
     }
+    warnings.extend(
+        status
+            .transit_fault
+            .map(|fault| format!("other nodes route through this one only as a last resort: {fault}")),
+    );
+    warnings.extend(status.oscillating.map(|prefix| format!("policy conflict: the route to {prefix} keeps moving between areas; unless a link is flapping, the borders' preferences favour each other's routes in a circle, so lower one of them")));
+    warnings.extend(status.abandoned_syncs.iter().map(|(area, peer)| format!("the start gave up the first sync with {peer} in area {area}, so the store may be incomplete; `weft kv peers` says why")));
     Status {
         node: config.node.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),
@@ -110,7 +120,11 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
         events: node
             .timeline()
             .events()
-            .map(|(event, at)| InitEvent { name: event.into(), at_ms: millis(at) })
+            .map(|(event, at)| InitEvent {
+                name: event.into(),
+                at_ms: millis(at),
+                gave_up: node.timeline().given_up(event).map(Into::into),
+            })
             .collect(),
         pending,
         areas: areas.collect(),
@@ -149,6 +163,19 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
         .chain(fib.mpls.problems.iter().chain(&fib.warnings).cloned())
 }
 
+fn conflict_warning(conflict: &PolicyConflict) -> String {
+    let PolicyConflict { area, neighbor, prefix, prefixes, ours, theirs } = conflict;
+    let others = if *prefixes > 1 { format!(" (and {} more)", prefixes - 1) } else { String::new() };
+    let outcome = match theirs {
+        Some(theirs) => format!("picks {theirs} instead, so packets can loop"),
+        None => "rejects it, so packets can be lost".into(),
+    };
+    format!(
+        "policy conflict in area {area}: this node sends {prefix}{others} to {ours} by way of {neighbor}, whose import \
+         policy {outcome}; give both the same import policy, or set preferences on export"
+    )
+}
+
 /// The agent at a glance
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
@@ -174,6 +201,7 @@ pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
             .warnings
             .push(format!("a neighbour is also named {}; give one of them another `node`", status.node));
     }
+    status.warnings.extend(handle.policy_conflicts().await?.iter().map(conflict_warning));
     status.warnings.extend(handle.notice().into_iter().chain(fib.iter().flat_map(fib_warnings)));
     status.fib = fib.and_then(|fib| serde_json::to_value(fib).ok());
     Ok(status)

@@ -1,6 +1,10 @@
 //! Talks to the agent over its socket.
 
-use std::{io, path::PathBuf, time::Duration};
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
@@ -12,7 +16,7 @@ use tokio::net::UnixStream;
 
 use super::output;
 use crate::{
-    api::{MAX_BODY_BYTES, Problem},
+    api::{MAX_BODY_BYTES, Problem, WARNING_HEADER},
     runtime,
 };
 
@@ -86,6 +90,14 @@ impl Client {
                         .map_or_else(|_| format!("the agent answered {status}"), |it: Problem| it.error)
                 );
             }
+            if let Some(warning) = response.headers().get(WARNING_HEADER) {
+                // Not on standard output, which may be JSON.
+                _ = writeln!(
+                    io::stderr(),
+                    "Warning: {}",
+                    output::printable(&String::from_utf8_lossy(warning.as_bytes()))
+                );
+            }
             while let Some(frame) = response.frame().await {
                 take(&frame.map_err(lost)?.into_data().unwrap_or_default())?;
             }
@@ -103,7 +115,7 @@ impl Client {
 
     pub(super) fn bytes(&self, call: Call) -> Result<Vec<u8>> {
         let mut reply = Vec::new();
-        self.stream(call, |piece| Ok(io::Write::write_all(&mut reply, piece)?)).map(|()| reply)
+        self.stream(call, |piece| Ok(reply.write_all(piece)?)).map(|()| reply)
     }
 
     pub(super) fn fetch<T: DeserializeOwned>(&self, call: Call) -> Result<T> {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use prost::Message;
-use weft_proto::wire::routing::{Adjacency, AdjacencyDb, SidClaim, SidDb};
+use weft_proto::wire::routing::{Adjacency, AdjacencyDb, ImportPolicy, ImportRule, SidClaim, SidDb};
 
 use weft_core::{
     kvstore::RoutingKey,
@@ -20,6 +20,7 @@ pub(super) fn decode(key: &str, value: &Bytes) -> Option<Vec<String>> {
             drain
                 .map(|drain| format!("{drain} drain"))
                 .into_iter()
+                .chain(db.cannot_forward.then(|| "cannot forward".into()))
                 .chain(db.adjacencies.iter().map(adjacency))
                 .collect()
         }
@@ -27,6 +28,15 @@ pub(super) fn decode(key: &str, value: &Bytes) -> Option<Vec<String>> {
             .iter()
             .map(|(prefix, it)| format!("{prefix}{}", attributes(it)))
             .collect(),
+        RoutingKey::Import => {
+            let policy = ImportPolicy::decode(value.clone()).ok()?;
+            policy
+                .rules
+                .iter()
+                .map(rule)
+                .chain(policy.reject_by_default.then(|| "reject the rest".into()))
+                .collect()
+        }
         RoutingKey::Sid => {
             let db = SidDb::decode(value.clone()).ok()?;
             let claim = |it: &SidClaim| {
@@ -46,6 +56,15 @@ fn adjacency(it: &Adjacency) -> String {
             .into_iter()
             .filter_map(|(is, word)| is.then_some(word)),
     );
+    line
+}
+
+fn rule(it: &ImportRule) -> String {
+    let mut line = String::from(if it.reject { "reject" } else { "accept" });
+    line.extend(it.prefixes.iter().map(|range| format!(" {range}")));
+    line.extend(it.tags.iter().map(|tag| format!(" tag {tag}")));
+    line.extend(it.path_preference.map(|value| format!(" path preference {value}")));
+    line.extend(it.source_preference.map(|value| format!(" source preference {value}")));
     line
 }
 

@@ -84,7 +84,12 @@ pub(super) fn routes(client: &Client, RoutesArgs { prefix, why }: RoutesArgs) ->
         )?;
         why.decided_by.iter().try_for_each(|rule| output::line(format!("\nDecided by {rule}.")))?;
         output::line("")?;
-        if why.routes.is_empty() { output::line("There is no route.") } else { route_table(&why.routes) }
+        if why.routes.is_empty() {
+            output::line("There is no route.")?
+        } else {
+            route_table(&why.routes)?
+        }
+        why.warnings.iter().try_for_each(|warning| output::warning(warning))
     })
 }
 

@@ -49,8 +49,14 @@ pub(super) fn status(client: &Client) -> Result<()> {
         output::table(["AREA", "NODES", "ADJACENCIES", "KEYS", "ADVERTISED"], areas)?;
         output::line("")?;
         output::table(
-            ["EVENT", "AT"],
-            status.events.iter().map(|event| [event.name.to_string(), format!("{:.1} ms", event.at_ms)]),
+            ["EVENT", "AT", "NOTE"],
+            status.events.iter().map(|event| {
+                [
+                    event.name.to_string(),
+                    format!("{:.1} ms", event.at_ms),
+                    event.gave_up.as_ref().map(|it| format!("gave up waiting for {it}")).unwrap_or_default(),
+                ]
+            }),
         )?;
         status.warnings.iter().try_for_each(|warning| output::warning(warning))
     })

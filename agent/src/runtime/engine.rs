@@ -89,6 +89,8 @@ pub(crate) struct Engine {
     trimmer: Trimmer,
     /// Woken when a link changes, for as long as a static route is to be advertised.
     statics_changed: Arc<Notify>,
+    /// Woken when a link comes into use or goes out of it.
+    links_changed: Arc<Notify>,
     advertises_statics: bool,
     exit: Option<Exit>,
 }
@@ -104,7 +106,10 @@ impl Engine {
         let ((call_sender, calls), (phase, phase_receiver)) =
             (mpsc::channel(BATCH), watch::channel(Phase::Starting));
         let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
+        let links_changed = Arc::new(Notify::new());
         let handle = Handle::new(Shared {
+            links_changed: links_changed.clone(),
+            conflicts: Default::default(),
             calls: call_sender,
             spark: spark.clone(),
             fib: fib.clone(),
@@ -130,6 +135,7 @@ impl Engine {
             saver: Some(saver),
             trimmer: Trimmer::start(),
             statics_changed,
+            links_changed,
             advertises_statics: false,
             exit: None,
         };
@@ -195,6 +201,7 @@ impl Engine {
         for output in self.node.poll(now) {
             self.carry_out(output);
         }
+        self.subscribers.announce_synced(self.node.stores());
     }
 
     fn announce_phase(&self) {
@@ -258,7 +265,12 @@ impl Engine {
 
     fn carry_out(&mut self, output: Output) {
         match output {
-            Output::Spark(commands) => self.spark.send(commands),
+            Output::Spark(commands) => {
+                if commands.iter().any(|it| matches!(it, Command::LinkUp { .. } | Command::LinkDown(_))) {
+                    self.links_changed.notify_one();
+                }
+                self.spark.send(commands);
+            }
             Output::Path(name, path) => self.transport.set_path(&name, path),
             Output::Peer(name, action) => self.transport.act(name, action),
             Output::Rib(update) => {

@@ -6,15 +6,16 @@ use std::{
 };
 
 use prometheus_client::metrics::histogram::Histogram;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::{
+    sync::{Notify, mpsc, oneshot, watch},
+    task::spawn_blocking,
+};
 use weft_fib::{Fib, FibService, Netlink};
-use weft_proto::NodeName;
 
-use super::{Engine, Phase, Subscription, settings::Settings};
+use super::{Engine, Phase, settings::Settings};
 use crate::{Error, ErrorKind, transport};
 use weft_core::{
-    decision::Snapshot,
-    kvstore::{Area, Difference, Filter},
+    decision::{PolicyConflict, Snapshot},
     node::Node,
 };
 
@@ -30,6 +31,9 @@ pub(super) struct Shared {
     /// That the state file was damaged, until the node is undrained.
     pub(super) notice: Mutex<Option<String>>,
     pub(super) statics_changed: Arc<Notify>,
+    pub(super) links_changed: Arc<Notify>,
+    /// The policy conflicts that were last found, with the digest of the stores then.
+    pub(super) conflicts: tokio::sync::Mutex<Option<(u64, Vec<PolicyConflict>)>>,
 }
 
 /// What the runtime counts, beside the node.
@@ -79,52 +83,24 @@ impl Handle {
         self.ask(|node, now| Ok(node.snapshot(now))).await
     }
 
-    /// Acts on the store of the `area` that a user names, or on the only one.
-    pub(crate) async fn store<T: Send + 'static>(
-        &self,
-        area: Option<String>,
-        f: impl FnOnce(&mut Area, Instant) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.change(move |node, now| {
-            f(node.stores_mut().choose_mut(area.as_deref()).map_err(Error::area)?, now)
-        })
-        .await
-    }
-
-    /// Like [`Self::store`], once the stores hold what the neighbours have. Before that a read would miss keys,
-    /// and a write would take a version that then loses.
-    pub(crate) async fn synced_store<T: Send + 'static>(
-        &self,
-        area: Option<String>,
-        f: impl FnOnce(&mut Area, Instant) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.reached(|phase| *phase != Phase::Starting).await?;
-        self.store(area, f).await
-    }
-
-    pub(crate) async fn watch(&self, filter: Filter) -> Result<Subscription, Error> {
-        self.engine(|engine, _| engine.subscribers.add(filter, engine.node.stores())).await?
-    }
-
-    /// How the store of `area` differs from that of `peer`.
-    pub(crate) async fn compare(&self, area: Option<String>, peer: NodeName) -> Result<Difference, Error> {
-        let (reply, outcome) = oneshot::channel();
-        let asked = self.engine(move |engine, _| {
-            let area = engine.node.stores_mut().choose_mut(area.as_deref()).map_err(Error::area)?;
-            if !area.compare_with(&peer) {
-                return Err(Error::not_found(format!(
-                    "{peer} is no connected peer; `weft kv peers` lists them"
-                )));
-            }
-            engine.comparing.push((area.name().clone(), peer, reply));
-            Ok(())
+    /// The next hops whose import policies disagree with this node's. The search runs on another thread, and only
+    /// when a store has changed.
+    pub(crate) async fn policy_conflicts(&self) -> Result<Vec<PolicyConflict>, Error> {
+        let mut known = self.0.conflicts.lock().await;
+        let taken = self.ask(|node, now| {
+            let digest = node.stores().areas().fold(0, |all, area| all ^ area.store().digest());
+            Ok((node.is_initialized() && node.imports_differ()).then(|| (digest, node.snapshot(now))))
         });
-        asked.await??;
-        outcome
-            .await
-            .ok()
-            .flatten()
-            .ok_or_else(|| ErrorKind::Unavailable.because("the peer was lost; try again"))
+        match taken.await? {
+            None => *known = None,
+            Some((digest, _)) if known.as_ref().is_some_and(|(old, _)| *old == digest) => {}
+            Some((digest, snapshot)) => {
+                let found =
+                    spawn_blocking(move || snapshot.policy_conflicts()).await.map_err(Error::system)?;
+                *known = Some((digest, found));
+            }
+        }
+        Ok(known.iter().flat_map(|(_, conflicts)| conflicts).cloned().collect())
     }
 
     pub(crate) async fn counters(&self) -> Result<Counters, Error> {
@@ -165,7 +141,7 @@ impl Handle {
         self.reached(|phase| *phase == Phase::Initialized).await
     }
 
-    async fn reached(&self, wanted: fn(&Phase) -> bool) -> Result<(), Error> {
+    pub(super) async fn reached(&self, wanted: fn(&Phase) -> bool) -> Result<(), Error> {
         match self
             .0
             .phase

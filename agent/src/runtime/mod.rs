@@ -4,12 +4,14 @@
 //! heartbeat, no large write delays a flood, and no client delays anything.
 
 mod engine;
+mod forwarding;
 mod handle;
 pub(crate) mod host;
 mod inbox;
 mod saver;
 mod settings;
 mod start;
+mod stores;
 mod trim;
 mod watch;
 
@@ -19,6 +21,7 @@ use anyhow::Result;
 pub(crate) use engine::{Engine, Phase};
 pub(crate) use handle::{Counters, Handle};
 pub(crate) use start::Prepared;
+pub(crate) use stores::Gap;
 pub(crate) use watch::{Notice, Subscription};
 
 /// Runs `future` on a runtime that has this thread to itself.

@@ -9,13 +9,14 @@ use std::{
 use anyhow::{Context, Result};
 use weft_core::{
     config::Config,
-    node::{Node, Start},
+    features::Features,
+    node::{Input, Node, Start},
     statics,
 };
 use weft_fib::{ApplyMode, FibService, LinkWatcher};
 use weft_spark::{Service, Spark};
 
-use super::{Engine, Handle, engine, host, inbox::Inbox, settings};
+use super::{Engine, Handle, engine, forwarding, host, inbox::Inbox, settings};
 use crate::{
     state_dir::StateDir,
     transport::{Neighbors, Transport},
@@ -47,12 +48,8 @@ impl Prepared {
             format!("cannot listen on UDP port {spark_port}; is another agent running? If not, set `port` under [spark]")
         })?;
         let neighbors = Neighbors::default();
-        let transport = Transport::bind(
-            config.node.clone(),
-            config.kvstore.port.get(),
-            &credentials.tls,
-            neighbors.clone(),
-        )?;
+        let transport =
+            Transport::bind(config.node.clone(), config.kvstore.port.get(), &credentials, neighbors.clone())?;
         let (intent, notice) = state.load_intent()?;
         for warning in notice.clone().into_iter().chain(config.warning()).chain(host::forwarding_faults()) {
             tracing::warn!("{warning}");
@@ -78,13 +75,20 @@ impl Prepared {
             checkpoint: state.load_checkpoint(),
             links,
             warm,
+            features: Features::ours(),
             seed: fastrand::u64(..),
             started,
             uptime: host::uptime().saturating_sub(started.elapsed()),
         };
-        let node = Node::new(start, Instant::now());
+        let mut node = Node::new(start, Instant::now());
+        // Subscribed first, so that no change falls between the two.
+        let announcements = forwarding::Announcements::subscribe().context("cannot open a netlink socket")?;
+        let in_use: Vec<String> = node.interfaces_in_use().map(String::from).collect();
+        node.handle(Input::Forwarding(forwarding::read(&in_use)), Instant::now());
         let settings = settings::Settings { path, config, intent, state };
         let parts = engine::Parts { transport, spark, fib, watcher, inbox, first_statics };
-        Ok(Engine::new(node, parts, settings, notice))
+        let (engine, handle) = Engine::new(node, parts, settings, notice);
+        tokio::spawn(handle.clone().follow_forwarding(announcements));
+        Ok((engine, handle))
     }
 }

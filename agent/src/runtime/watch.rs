@@ -11,7 +11,7 @@ use std::{
 use tokio::sync::mpsc;
 
 use crate::{Error, ErrorKind};
-use weft_core::kvstore::{Change, Filter, KvStore};
+use weft_core::kvstore::{Change, Completeness, Filter, KvStore};
 
 const MAX_SUBSCRIBERS: usize = 64;
 /// A subscriber with this much unread is told so, and dropped. Subscribers share the bytes of the values.
@@ -31,13 +31,17 @@ pub(crate) enum Notice {
 impl Notice {
     fn bytes(&self) -> usize {
         match self {
-            Self::Changed(change) => size_of::<Self>() + change.key.len() + change.record.value.len(),
+            Self::Changed(change) | Self::Snapshot(change) => {
+                size_of::<Self>() + change.key.len() + change.record.value.len()
+            }
             _ => 0,
         }
     }
 }
 
 struct Subscriber {
+    /// Whether it has been told that the snapshot is complete.
+    synced: bool,
     filter: Filter,
     queue: mpsc::UnboundedSender<Notice>,
     backlog: Arc<AtomicUsize>,
@@ -54,9 +58,21 @@ impl Subscribers {
         }
         let snapshot = filter.snapshot(kv).map_err(Error::area)?.into_iter();
         let ((queue, notices), backlog) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
-        drop(queue.send(Notice::Synced));
-        self.0.push(Subscriber { filter, queue, backlog: backlog.clone() });
+        self.0.push(Subscriber { synced: false, filter, queue, backlog: backlog.clone() });
+        self.announce_synced(kv);
         Ok(Subscription { snapshot, notices, backlog })
+    }
+
+    /// Ends each snapshot that is complete. One of a store that has peers goes on until it has synced with one.
+    pub(super) fn announce_synced(&mut self, kv: &KvStore) {
+        for Subscriber { synced, filter, queue, .. } in self.0.iter_mut().filter(|it| !it.synced) {
+            let mut watched =
+                kv.areas().filter(|it| filter.areas.is_empty() || filter.areas.contains(it.name()));
+            *synced = !watched.any(|area| matches!(area.completeness(), Completeness::Unsynced { .. }));
+            if *synced {
+                drop(queue.send(Notice::Synced));
+            }
+        }
     }
 
     pub(crate) fn count(&mut self) -> usize {
@@ -65,9 +81,16 @@ impl Subscribers {
     }
 
     pub(super) fn publish(&mut self, changes: &[Change]) {
-        self.0.retain(|Subscriber { filter, queue, backlog }| {
+        self.0.retain(|Subscriber { synced, filter, queue, backlog }| {
             let wanted = changes.iter().filter(|change| filter.passes(change));
-            wanted.map(|change| Notice::Changed(change.clone())).all(|notice| {
+            let notice = |change: &Change| {
+                if *synced || change.expired {
+                    Notice::Changed(change.clone())
+                } else {
+                    Notice::Snapshot(change.clone())
+                }
+            };
+            wanted.map(notice).all(|notice| {
                 let fits = backlog.fetch_add(notice.bytes(), Ordering::Relaxed) < MAX_BACKLOG_BYTES;
                 queue.send(if fits { notice } else { Notice::Lagged }).is_ok() && fits
             })

@@ -11,12 +11,12 @@ use anyhow::{Context, Result};
 use quinn::{Connection, Endpoint, Incoming};
 use rustls::pki_types::CertificateDer;
 use tokio::{
-    sync::{Semaphore, mpsc},
+    sync::{Semaphore, mpsc, watch},
     time::timeout,
 };
 use weft_proto::{NodeName, wire::kvstore::Greeting};
 
-use super::{Counters, News, framing, socket};
+use super::{Counters, News, QuicConfigs, framing, socket};
 use crate::trust::{Tls, dns_name};
 use weft_core::rate_limit::RateLimit;
 
@@ -30,12 +30,17 @@ const BURST: Duration = Duration::from_millis(200);
 
 pub(super) async fn dial(
     endpoint: Endpoint,
+    config: Option<quinn::ClientConfig>,
     address: SocketAddr,
     own: NodeName,
     peer: NodeName,
 ) -> Result<Connection> {
     let connect = async {
-        let connection = endpoint.connect(address, &dns_name(&peer))?.await?;
+        let connecting = match config {
+            Some(config) => endpoint.connect_with(config, address, &dns_name(&peer)),
+            None => endpoint.connect(address, &dns_name(&peer)),
+        };
+        let connection = connecting?.await?;
         let (mut stream, _) = connection.open_bi().await?;
         stream.write_chunk(framing::encode(&Greeting { node: own.to_string() })).await?;
         Ok(connection)
@@ -54,8 +59,12 @@ pub(super) fn chain_of(connection: &Connection) -> Vec<CertificateDer<'static>> 
         .unwrap_or_default()
 }
 
-async fn answer(incoming: Incoming) -> Result<(NodeName, Connection)> {
-    let connection = incoming.await?;
+async fn answer(incoming: Incoming, config: Option<quinn::ServerConfig>) -> Result<(NodeName, Connection)> {
+    let connecting = match config {
+        Some(config) => incoming.accept_with(config.into()),
+        None => incoming.accept(),
+    };
+    let connection = connecting?.await?;
     let (_, mut stream) = connection.accept_bi().await?;
     let greeting: Greeting = framing::read(&mut stream, MAX_GREETING_BYTES).await?.context("no greeting")?;
     let node = greeting.node.parse()?;
@@ -69,7 +78,12 @@ struct Budget {
 }
 
 /// Accepts connections for as long as the endpoint is open.
-pub(super) async fn listen(endpoint: Endpoint, news: mpsc::Sender<News>, counters: Arc<Counters>) {
+pub(super) async fn listen(
+    endpoint: Endpoint,
+    by_address: watch::Receiver<QuicConfigs>,
+    news: mpsc::Sender<News>,
+    counters: Arc<Counters>,
+) {
     let mut budgets: BTreeMap<Option<SocketAddr>, Budget> = BTreeMap::new();
     while let Some(incoming) = endpoint.accept().await {
         let (from, now) = (incoming.remote_address(), Instant::now());
@@ -94,9 +108,10 @@ pub(super) async fn listen(endpoint: Endpoint, news: mpsc::Sender<News>, counter
             continue;
         };
         budget.rate_limit.spend(SPACING, now);
+        let config = neighbor.is_none().then(|| by_address.borrow().1.clone());
         let (news, counters) = (news.clone(), counters.clone());
         tokio::spawn(async move {
-            match timeout(TIMEOUT, answer(incoming)).await.map_err(anyhow::Error::from).flatten() {
+            match timeout(TIMEOUT, answer(incoming, config)).await.map_err(anyhow::Error::from).flatten() {
                 Ok((node, connection)) => drop(news.send(News::Accepted(node, connection)).await),
                 Err(error) => {
                     let total = counters.refused.fetch_add(1, Ordering::Relaxed) + 1;

@@ -2,28 +2,33 @@
 
 mod framing;
 mod handshake;
+mod send;
+mod session;
 mod socket;
+mod stall;
 
 use std::{
     collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::AtomicU64},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
-use futures_util::future::try_join_all;
 use quinn::{
     Connection, Endpoint,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
 };
+use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
+use session::Session;
 pub(crate) use socket::Neighbors;
-use tokio::{sync::mpsc, task::AbortHandle};
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    task::AbortHandle,
+};
 use weft_proto::{NodeName, wire::kvstore::Frame};
 
-use crate::trust::Tls;
+use crate::trust::{Credentials, Tls};
 use weft_core::{
     kvstore::{Lane, PeerAction, PeerEvent},
     link_monitor::Path,
@@ -34,6 +39,11 @@ use weft_core::{
 const LANE_WINDOW: u32 = 512 << 10;
 /// Messages that wait for the node. Beyond this their streams stop reading.
 const QUEUE: usize = 16;
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// No Spark watches a peer that was added by hand. If it has crashed, its next process answers a keep-alive with a reset.
+const KEEP_ALIVE_BY_ADDRESS: Duration = Duration::from_millis(500);
+
+type QuicConfigs = (quinn::ClientConfig, quinn::ServerConfig);
 
 /// Totals since the start.
 #[derive(Default)]
@@ -83,6 +93,8 @@ pub(crate) struct Transport {
     numbered: u64,
     /// The trust in force, and until when a handshake may still be under way that began before it was.
     new_trust: Option<(Tls, Instant)>,
+    /// For connections with an address, and not over a link that Spark found.
+    by_address: watch::Sender<QuicConfigs>,
     senders: Senders,
     urgent: mpsc::Receiver<News>,
     bulk: mpsc::Receiver<News>,
@@ -91,17 +103,29 @@ pub(crate) struct Transport {
 
 impl Transport {
     /// Listens on `port`. It needs a tokio runtime.
-    pub(crate) fn bind(node: NodeName, port: u16, tls: &Tls, neighbors: Neighbors) -> Result<Self> {
+    pub(crate) fn bind(
+        node: NodeName,
+        port: u16,
+        credentials: &Credentials,
+        neighbors: Neighbors,
+    ) -> Result<Self> {
+        let tls = &credentials.tls;
         let socket = socket::AliasSocket::bind(port, neighbors).with_context(|| {
             format!("cannot listen on UDP port {port}; is another agent running? If not, set `port` under [kvstore]")
         })?;
         let runtime = Arc::new(quinn::TokioRuntime);
         let socket = Arc::new(socket);
-        let endpoint = Endpoint::new_with_abstract_socket(Default::default(), None, socket.clone(), runtime)?;
+        let endpoint = Endpoint::new_with_abstract_socket(
+            endpoint_config(&credentials.reset_key),
+            None,
+            socket.clone(),
+            runtime,
+        )?;
         let ((urgent_sender, urgent), (bulk_sender, bulk)) = (mpsc::channel(QUEUE * 8), mpsc::channel(QUEUE));
         let (senders, counters) =
             (Senders { urgent: urgent_sender, bulk: bulk_sender }, Arc::<Counters>::default());
-        tokio::spawn(handshake::listen(endpoint.clone(), senders.urgent.clone(), counters.clone()));
+        let (by_address, configs) = watch::channel(quic_configs(tls, KEEP_ALIVE_BY_ADDRESS)?);
+        tokio::spawn(handshake::listen(endpoint.clone(), configs, senders.urgent.clone(), counters.clone()));
         let mut transport = Self {
             node,
             endpoint,
@@ -109,6 +133,7 @@ impl Transport {
             links: BTreeMap::new(),
             numbered: 0,
             new_trust: None,
+            by_address,
             senders,
             urgent,
             bulk,
@@ -121,31 +146,10 @@ impl Transport {
 
     /// Uses `tls` from now on, and ends the connections that it would not have accepted.
     pub(crate) fn set_trust(&mut self, tls: &Tls) -> Result<()> {
-        let mut limits = quinn::TransportConfig::default();
-        limits
-            .max_concurrent_bidi_streams(1u8.into())
-            .max_concurrent_uni_streams(3u8.into())
-            .stream_receive_window(LANE_WINDOW.into())
-            .receive_window((4 * LANE_WINDOW).into())
-            .send_window((4 * LANE_WINDOW).into())
-            .initial_rtt(Duration::from_millis(40))
-            // The path may move to a link with a smaller MTU at any moment.
-            .mtu_discovery_config(None)
-            .datagram_receive_buffer_size(None)
-            .keep_alive_interval(Some(Duration::from_secs(10)))
-            .max_idle_timeout(Some(Duration::from_secs(30).try_into()?));
-        let limits = Arc::new(limits);
-        let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls.client.clone())?));
-        let mut server =
-            quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls.server.clone())?));
-        client.transport_config(limits.clone());
-        server
-            .transport_config(limits)
-            .max_incoming(512)
-            .incoming_buffer_size(16 << 10)
-            .incoming_buffer_size_total(1 << 20);
+        let (client, server) = quic_configs(tls, KEEP_ALIVE)?;
         self.endpoint.set_default_client_config(client);
         self.endpoint.set_server_config(Some(server));
+        self.by_address.send_replace(quic_configs(tls, KEEP_ALIVE_BY_ADDRESS)?);
         self.new_trust = Some((tls.clone(), Instant::now() + handshake::TIMEOUT * 4));
         for (name, link) in &self.links {
             if let Some((open, _)) = &link.open
@@ -166,10 +170,25 @@ impl Transport {
             PeerAction::Dial(address) => {
                 self.numbered += 1;
                 let (number, news, peer) = (self.numbered, self.senders.urgent.clone(), name.clone());
+                let config = address.map(|_| self.by_address.borrow().0.clone());
+                self.socket.set_dialing(&name, true);
                 let address = address.unwrap_or_else(|| socket::alias(&name));
-                let dial = handshake::dial(self.endpoint.clone(), address, self.node.clone(), name.clone());
+                let dial =
+                    handshake::dial(self.endpoint.clone(), config, address, self.node.clone(), name.clone());
                 let task = tokio::spawn(async move {
-                    let outcome = match dial.await {
+                    let report_stalls = async {
+                        for patience in stall::DIAL_PATIENCE {
+                            tokio::time::sleep(patience).await;
+                            drop(news.send(News::Event(peer.clone(), number, PeerEvent::Stalled)).await);
+                        }
+                        std::future::pending().await
+                    };
+                    let dialed = tokio::select! {
+                        biased;
+                        dialed = dial => dialed,
+                        never = report_stalls => never,
+                    };
+                    let outcome = match dialed {
                         Ok(connection) => News::Dialed(peer, number, connection),
                         Err(error) => News::Event(peer, number, failure(&error)),
                     };
@@ -183,8 +202,13 @@ impl Transport {
                     drop(lanes[lane as usize].try_send(frame));
                 }
             }
-            PeerAction::HangUp => drop(self.links.remove(&name)),
+            PeerAction::HangUp => self.forget(&name),
         }
+    }
+
+    fn forget(&mut self, name: &NodeName) {
+        self.links.remove(name);
+        self.socket.set_dialing(name, false);
     }
 
     /// Waits for news, to be given to [`Self::take`]. Dropping the future loses none.
@@ -214,13 +238,16 @@ impl Transport {
             News::Dialed(name, number, connection) if is_distrusted(&name, &connection) => {
                 self.take(News::Event(name, number, PeerEvent::Failed("the keys changed".into())))
             }
-            News::Accepted(name, connection) if name != self.node => Some(self.open(name, connection)),
+            News::Accepted(name, connection) if name != self.node => {
+                self.socket.set_dialing(&name, false);
+                Some(self.open(name, connection))
+            }
             News::Dialed(name, number, connection) if is_current(&name, number) => {
                 Some(self.open(name, connection))
             }
             News::Event(name, number, event) if is_current(&name, number) => {
                 if matches!(event, PeerEvent::Failed(_)) {
-                    self.links.remove(&name);
+                    self.forget(&name);
                 }
                 Some((name, event))
             }
@@ -237,6 +264,7 @@ impl Transport {
             number: self.numbered,
             senders: self.senders.clone(),
             counters: self.counters.clone(),
+            wrote: Notify::new(),
         };
         let task = tokio::spawn(session.run([first, second, third])).abort_handle();
         self.links
@@ -252,62 +280,44 @@ impl Transport {
     }
 }
 
+/// Connection ids and reset tokens follow from `key`, so that they mean the same to this node's next process.
+fn endpoint_config(key: &[u8; 32]) -> quinn::EndpointConfig {
+    let key = hmac::Key::new(hmac::HMAC_SHA256, key);
+    let id_key =
+        hmac::sign(&key, b"connection ids").as_ref().first_chunk().copied().map_or(0, u64::from_be_bytes);
+    let mut config = quinn::EndpointConfig::new(Arc::new(key));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    config
+}
+
+fn quic_configs(tls: &Tls, keep_alive: Duration) -> Result<QuicConfigs> {
+    let mut limits = quinn::TransportConfig::default();
+    limits
+        .max_concurrent_bidi_streams(1u8.into())
+        .max_concurrent_uni_streams(3u8.into())
+        .stream_receive_window(LANE_WINDOW.into())
+        .receive_window((4 * LANE_WINDOW).into())
+        .send_window((4 * LANE_WINDOW).into())
+        .initial_rtt(Duration::from_millis(40))
+        // The path may move to a link with a smaller MTU at any moment.
+        .mtu_discovery_config(None)
+        .datagram_receive_buffer_size(None)
+        .keep_alive_interval(Some(keep_alive))
+        .max_idle_timeout(Some(Duration::from_secs(30).try_into()?));
+    let limits = Arc::new(limits);
+    let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls.client.clone())?));
+    let mut server =
+        quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls.server.clone())?));
+    client.transport_config(limits.clone());
+    server
+        .transport_config(limits)
+        .max_incoming(512)
+        .incoming_buffer_size(16 << 10)
+        .incoming_buffer_size_total(1 << 20);
+    Ok((client, server))
+}
+
 /// A peer chooses part of the text, so it is made safe for a log.
 fn failure(error: &anyhow::Error) -> PeerEvent {
     PeerEvent::Failed(weft_text::printable(&format!("{error:#}")))
-}
-
-/// The streams of one connection.
-struct Session {
-    connection: Connection,
-    name: NodeName,
-    number: u64,
-    senders: Senders,
-    counters: Arc<Counters>,
-}
-
-impl Session {
-    async fn run(self, outboxes: [mpsc::Receiver<Frame>; 3]) {
-        let writers =
-            try_join_all(Lane::ALL.into_iter().zip(outboxes).map(|(lane, outbox)| self.write(lane, outbox)));
-        let readers = try_join_all(Lane::ALL.map(|_| self.read()));
-        let error =
-            tokio::try_join!(writers, readers).err().unwrap_or_else(|| anyhow::anyhow!("the streams ended"));
-        if error.is::<framing::Malformed>() {
-            self.counters.malformed.fetch_add(1, Ordering::Relaxed);
-        }
-        self.report(true, failure(&error)).await;
-    }
-
-    async fn report(&self, urgent: bool, event: PeerEvent) {
-        let queue = if urgent { &self.senders.urgent } else { &self.senders.bulk };
-        drop(queue.send(News::Event(self.name.clone(), self.number, event)).await);
-    }
-
-    /// Opens a lane's stream, whose first byte names the lane, and sends what the KvStore gives it.
-    async fn write(&self, lane: Lane, mut outbox: mpsc::Receiver<Frame>) -> Result<()> {
-        let mut stream = self.connection.open_uni().await?;
-        stream.set_priority(-(lane as i32))?;
-        stream.write_all(&[lane as u8]).await?;
-        while let Some(frame) = outbox.recv().await {
-            let bytes = framing::encode(&frame);
-            drop(frame);
-            self.counters.bytes_sent.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-            stream.write_chunk(bytes).await?;
-            self.report(true, PeerEvent::Sent(lane)).await;
-        }
-        Ok(())
-    }
-
-    async fn read(&self) -> Result<()> {
-        let mut stream = self.connection.accept_uni().await?;
-        let mut lane = [0];
-        stream.read_exact(&mut lane).await?;
-        loop {
-            let frame = framing::read(&mut stream, framing::MAX_FRAME_BYTES)
-                .await?
-                .context("the peer ended a lane")?;
-            self.report(lane == [Lane::Adjacency as u8], PeerEvent::Received(frame)).await;
-        }
-    }
 }

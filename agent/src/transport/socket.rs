@@ -2,7 +2,7 @@
 //! packets take, so a connection outlives any one of the links.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io::{self, IoSliceMut},
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket},
     pin::Pin,
@@ -40,8 +40,29 @@ struct Table {
     senders: BTreeMap<(u32, Ipv6Addr), SocketAddr>,
     /// The link monitor's choice.
     chosen: BTreeMap<SocketAddr, Path>,
+    /// The neighbours that this node is dialling.
+    dialing: BTreeSet<SocketAddr>,
     /// The way back, for a neighbour that has completed its side of the Spark handshake first.
     heard: BTreeMap<SocketAddr, Path>,
+    /// The interface on which each neighbour's established connection last arrived.
+    arrivals: BTreeMap<SocketAddr, u32>,
+    /// The link that a neighbour has moved to since the link monitor last chose. It may have moved because the
+    /// old link is dead, and this side, which may have only acknowledgements to send, would never notice.
+    followed: BTreeMap<SocketAddr, Path>,
+}
+
+impl Table {
+    /// A handshake is answered on the link that it came by, since the dialler tries one link after another.
+    fn path(&self, alias: &SocketAddr, datagram: &[u8]) -> Option<&Path> {
+        let heard = self.heard.get(alias);
+        let answering = heard.filter(|_| is_handshake(datagram) && !self.dialing.contains(alias));
+        answering.or(self.followed.get(alias)).or(self.chosen.get(alias)).or(heard)
+    }
+}
+
+/// Whether a datagram starts with a long header, which only the packets of a handshake have (RFC 9000).
+fn is_handshake(datagram: &[u8]) -> bool {
+    datagram.first().is_some_and(|byte| byte & 0x80 != 0)
 }
 
 /// Where the neighbours are. Spark's thread writes to it before it sends the packet that lets them dial.
@@ -62,6 +83,8 @@ impl Neighbors {
         }
         if matches!(neighbor.state, State::Idle | State::Warm) {
             table.heard.remove(&alias);
+            table.followed.remove(&alias);
+            table.arrivals.remove(&alias);
             // Its interface may have been recreated, with the same address.
             let twins = table
                 .addresses
@@ -76,7 +99,7 @@ impl Neighbors {
     }
 
     /// Puts a neighbour's alias on its datagram. Empties one from a link that Spark has not authenticated.
-    fn translate(&self, meta: &mut RecvMeta) {
+    fn translate(&self, meta: &mut RecvMeta, datagram: &[u8]) {
         let SocketAddr::V6(remote) = meta.addr else { return };
         if remote.ip().is_unicast_link_local() {
             let mut table = self.table();
@@ -86,6 +109,13 @@ impl Neighbors {
             let local =
                 meta.dst_ip.take().and_then(|ip| if let IpAddr::V6(ip) = ip { Some(ip) } else { None });
             table.heard.insert(alias, Path { remote, local });
+            let link = remote.scope_id();
+            if meta.len > 0
+                && !is_handshake(datagram)
+                && table.arrivals.insert(alias, link).is_some_and(|old| old != link)
+            {
+                table.followed.insert(alias, Path { remote, local });
+            }
             meta.addr = alias;
         } else if is_alias(meta.addr) {
             meta.len = 0;
@@ -118,12 +148,22 @@ impl AliasSocket {
         Ok(Self { io, state, neighbors })
     }
 
+    pub(super) fn set_dialing(&self, node: &NodeName, dialing: bool) {
+        let mut table = self.neighbors.table();
+        if dialing {
+            table.dialing.insert(alias(node))
+        } else {
+            table.dialing.remove(&alias(node))
+        };
+    }
+
     /// Sets the way to `node`.
     ///
     /// A datagram for a link that has just lost its carrier leaves the kernel asking for the neighbour's
     /// Ethernet address only once a second, and holding all traffic to it back, even after the link returns.
     pub(super) fn choose(&self, node: &NodeName, path: Option<Path>) {
         let (mut table, alias) = (self.neighbors.table(), alias(node));
+        table.followed.remove(&alias);
         let Some(path) = path else {
             // Our farewell must not be such a datagram.
             if table.chosen.remove(&alias).is_some() {
@@ -157,15 +197,13 @@ impl quinn::AsyncUdpSocket for AliasSocket {
         let mut transmit = transmit.clone();
         if is_alias(transmit.destination) {
             let table = self.neighbors.table();
-            let Some(path) =
-                table.chosen.get(&transmit.destination).or(table.heard.get(&transmit.destination))
-            else {
+            let Some(path) = table.path(&transmit.destination, transmit.contents) else {
                 return Ok(());
             };
             (transmit.destination, transmit.src_ip) = (path.remote.into(), path.local.map(IpAddr::V6));
         }
         // A link that is down or full is a lost packet to one peer, and must not stall the others.
-        let _ = self.state.send(self.io.get_ref().into(), &transmit);
+        let _ = super::send::send(self.io.get_ref(), &transmit);
         Ok(())
     }
 
@@ -182,8 +220,8 @@ impl quinn::AsyncUdpSocket for AliasSocket {
                 if count < buffers.len() {
                     guard.clear_ready();
                 }
-                for meta in &mut metas[..count] {
-                    self.neighbors.translate(meta);
+                for (meta, buffer) in metas[..count].iter_mut().zip(buffers.iter()) {
+                    self.neighbors.translate(meta, buffer);
                 }
                 return Poll::Ready(Ok(count));
             }

@@ -3,7 +3,7 @@
 pub(crate) mod key_file;
 mod tls;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use key_file::FabricKey;
 pub(crate) use tls::{Tls, dns_name};
 
@@ -13,6 +13,8 @@ use weft_core::config::Config;
 pub(crate) struct Credentials {
     pub(crate) spark: weft_spark::Keys,
     pub(crate) tls: Tls,
+    /// The same in every run, so that a new process can end the connections of the one that crashed.
+    pub(crate) reset_key: [u8; 32],
 }
 
 impl Credentials {
@@ -24,9 +26,14 @@ impl Credentials {
             None => Vec::new(),
         };
         let spark = config.spark.key_file.as_deref().map(key_file::load).transpose()?;
-        let spark = spark.as_ref().unwrap_or(&fabric).iter().map(|key| key.derive("weft spark 1"));
+        let spark = spark.as_ref().unwrap_or(&fabric);
+        let reset_key = spark
+            .first()
+            .context("there is no key for Spark")?
+            .derive(&format!("weft reset 1 {}", config.node));
         Ok(Self {
-            spark: weft_spark::Keys::new(spark),
+            spark: weft_spark::Keys::new(spark.iter().map(|key| key.derive("weft spark 1"))),
+            reset_key,
             tls: Tls::new(&config.node, &fabric, config.tls.as_ref())?,
         })
     }

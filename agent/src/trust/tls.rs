@@ -80,7 +80,7 @@ impl Tls {
             verifier.verify(&chain, node).and_then(|()| as_client()).map_err(|error| {
                 anyhow!(
                     "peers would refuse {}: {error}; it must come from `ca`, be for both servers and clients, and \
-                     have the DNS name {}",
+                     have exactly the DNS name {}",
                     path.display(),
                     dns_name(node)
                 )
@@ -114,8 +114,18 @@ impl Tls {
     /// Whether a `chain` that a handshake has verified is that of `node`.
     pub(crate) fn verify_name(chain: &[CertificateDer<'_>], node: &NodeName) -> Result<(), Error> {
         let leaf = chain.first().ok_or(Error::NoCertificatesPresented)?;
-        rustls::client::verify_server_name(&leaf.try_into()?, &server_name(node)?)
+        require_exact_name(leaf, &server_name(node)?)
     }
+}
+
+/// TLS compares names as DNS does, without regard to case and with wildcards. But `host1` and `HOST1` are two nodes.
+fn require_exact_name(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> Result<(), Error> {
+    let parsed = webpki::EndEntityCert::try_from(leaf).map_err(|_| CertificateError::BadEncoding)?;
+    if parsed.valid_dns_names().any(|presented| presented == name.to_str()) {
+        return Ok(());
+    }
+    let presented = parsed.valid_dns_names().map(Into::into).collect();
+    Err(CertificateError::NotValidForNameContext { expected: name.to_owned(), presented }.into())
 }
 
 fn server_name(node: &NodeName) -> Result<ServerName<'static>, Error> {
@@ -202,7 +212,9 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        at_or_after(now, |time| self.servers.verify_server_cert(leaf, rest, name, ocsp, time))
+        let verified =
+            at_or_after(now, |time| self.servers.verify_server_cert(leaf, rest, name, ocsp, time))?;
+        require_exact_name(leaf, name).map(|()| verified)
     }
 
     fn verify_tls12_signature(
@@ -284,6 +296,33 @@ mod tests {
             assert_eq!(tls.verify(&chain("02"), &node), Ok(()), "{name}");
             assert!(tls.verify(&chain("03"), &node).is_err());
             assert!(Tls::verify_name(&chain("02"), &"a".parse().unwrap()).is_err());
+        }
+    }
+
+    #[test]
+    fn a_certificate_proves_no_name_that_differs_in_case_and_a_wildcard_proves_none() {
+        let fabric = keys(&["01"]);
+        let (tls, (ca, signer)) =
+            (Tls::new(&"r0".parse().unwrap(), &fabric, None).unwrap(), authority(&fabric[0]).unwrap());
+        let cases = [
+            ("host1", "host1", true),
+            ("HOST1", "HOST1", true),
+            ("host1", "HOST1", false),
+            ("HOST1", "host1", false),
+            ("*.pod.example", "a.pod.example", false),
+        ];
+        for (issued, claimed, proves) in cases {
+            let params = timeless(issued, vec![issued.into()]).unwrap();
+            let chain = [params
+                .signed_by(&KeyPair::generate().unwrap(), &Issuer::from_params(&ca, &signer))
+                .unwrap()
+                .into()];
+            let node = claimed.parse().unwrap();
+            assert_eq!(
+                [tls.verify(&chain, &node), Tls::verify_name(&chain, &node)].map(|it| it.is_ok()),
+                [proves; 2],
+                "{issued} as {claimed}"
+            );
         }
     }
 

@@ -8,6 +8,7 @@ use std::{
 use prost::Message;
 use weft_core::{
     config::{self, Config, Place},
+    features::Features,
     intent::Intent,
     kvstore::{PeerAction, PeerEvent, RoutingKey},
     node::{Input, Node, Output, Start},
@@ -20,6 +21,7 @@ use weft_proto::{
     Link, NodeName, Prefix,
     wire::{
         kvstore::{Frame, Open, Value, frame::Body},
+        routing::{ImportPolicy, ImportRule},
         spark::{Heard, Packet},
         state::Checkpoint,
     },
@@ -139,6 +141,7 @@ impl Bench {
             checkpoint,
             links,
             warm,
+            features: Features::ours(),
             seed: 0,
             started: now,
             uptime: Duration::from_secs(9),
@@ -197,12 +200,21 @@ fn peer(data: &[u8]) {
 }
 
 fn routing(data: &[u8]) {
-    const KEYS: [&str; 8] =
-        ["adj:r1", "adj:r2", "adj:r0", "prefix:r1:0", "prefix:r2:0", "prefix:r0:3", "sid:r1", "sid:r0"];
+    const KEYS: [&str; 9] = [
+        "adj:r1",
+        "adj:r2",
+        "adj:r0",
+        "prefix:r1:0",
+        "prefix:r2:0",
+        "prefix:r0:3",
+        "sid:r1",
+        "sid:r0",
+        "weft:import:r1",
+    ];
     let mut bench = Bench::new(Intent::default(), None);
     for (round, (choice, body)) in (1..).zip(steps(data)) {
-        let key = KEYS[usize::from(choice & 7)];
-        let originator = key.split(':').nth(1).unwrap_or_default().into();
+        let key = KEYS[usize::from(choice & 15) % KEYS.len()];
+        let originator = key.split(':').find(|part| part.starts_with('r')).unwrap_or_default().into();
         let value = Value {
             key: key.into(),
             version: round * 10,
@@ -214,6 +226,7 @@ fn routing(data: &[u8]) {
         bench.receive(Body::Flood(weft_proto::wire::kvstore::Flood { values: vec![value] }));
         bench.settle(pause(choice));
     }
+    drop(bench.node.snapshot(bench.now).policy_conflicts());
 }
 
 /// As a whole file, and as the message behind a good header.
@@ -243,6 +256,7 @@ fn config(data: &[u8]) {
         checkpoint: None,
         links,
         warm: false,
+        features: Features::ours(),
         seed: 0,
         started: now,
         uptime: Duration::ZERO,
@@ -314,11 +328,23 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                 ..Default::default()
             };
             db.adjacencies.push(back);
+            db.features = u64::MAX;
+            let rule =
+                ImportRule { prefixes: vec!["::/0 le 64".into()], reject: true, ..ImportRule::default() };
+            let import = ImportPolicy { reject_by_default: false, rules: vec![rule] };
             let (prefixes, sids) = (
                 samples(include_str!("../../samples/prefixes.txt")),
                 samples(include_str!("../../samples/sids.txt")),
             );
-            vec![[step(0, &db.encode_to_vec()), step(3, &prefixes[0]), step(6, &sids[0])].concat()]
+            vec![
+                [
+                    step(0, &db.encode_to_vec()),
+                    step(3, &prefixes[0]),
+                    step(6, &sids[0]),
+                    step(8, &import.encode_to_vec()),
+                ]
+                .concat(),
+            ]
         }
         "netlink" => vec![
             [

@@ -1,6 +1,12 @@
 //! Runs the simulator at lengths that are too much for a test.
 
-use std::{env, process::ExitCode, time::Instant};
+use std::{
+    env,
+    process::ExitCode,
+    sync::atomic::{AtomicUsize, Ordering},
+    thread,
+    time::Instant,
+};
 
 use weft_tests::{Plan, World, chaos};
 
@@ -23,9 +29,31 @@ fn main() -> ExitCode {
 
 fn seeds(from: usize, to: usize, verbose: bool) -> ExitCode {
     std::panic::set_hook(Box::new(|_| {}));
-    let failures = (from..to).filter_map(|seed| chaos::run(seed as u64, verbose).err());
-    let failed = failures.inspect(|failure| println!("{failure}")).count();
+    let (next, failed, oscillating) = (AtomicUsize::new(from), AtomicUsize::new(0), AtomicUsize::new(0));
+    let work = || {
+        let seeds =
+            std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|&seed| seed < to);
+        for seed in seeds {
+            match chaos::run(seed as u64, verbose) {
+                Ok(passed) => oscillating.fetch_add(passed.oscillates.into(), Ordering::Relaxed),
+                Err(failure) => {
+                    println!("{failure}");
+                    failed.fetch_add(1, Ordering::Relaxed)
+                }
+            };
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    let failed = failed.into_inner();
     println!("{} seeds ran, and {failed} failed", to.saturating_sub(from));
+    println!(
+        "{} ended at policies with no stable outcome, which a border reported",
+        oscillating.into_inner()
+    );
     if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 

@@ -128,7 +128,7 @@ fn a_summary_stands_while_enough_routes_do_with_a_discard_beside_it() {
 #[test]
 fn a_default_route_can_be_originated() {
     let mut plan = Plan::line(2);
-    plan.nodes[0].settings.push("originate_default = true".into());
+    plan.nodes[0].default_routes = true;
     let mut world = World::new(plan, 0);
     world.start_all();
     let both =

@@ -10,7 +10,7 @@ use std::{
 };
 
 use serde::Deserialize;
-use weft_proto::AreaName;
+use weft_proto::{AreaName, Prefix};
 
 use super::values::{Globs, Labels, Routable, duration};
 use crate::kvstore;
@@ -192,6 +192,22 @@ pub(crate) struct Summary {
     pub(crate) areas: Vec<AreaName>,
     #[serde(default = "yes")]
     pub(crate) suppress: bool,
+}
+
+impl Summary {
+    pub(crate) fn is_for(&self, area: &AreaName) -> bool {
+        self.areas.is_empty() || self.areas.contains(area)
+    }
+
+    /// Whether `prefix` is one of the more specific routes.
+    pub(crate) fn covers(&self, prefix: Prefix) -> bool {
+        self.prefix.0 != prefix && self.prefix.0.contains(prefix)
+    }
+
+    /// Whether it keeps `prefix` out of `area`, while it is active.
+    pub(crate) fn suppresses(&self, prefix: Prefix, area: &AreaName) -> bool {
+        self.suppress && self.is_for(area) && self.covers(prefix)
+    }
 }
 
 fn one() -> usize {

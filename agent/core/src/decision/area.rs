@@ -1,6 +1,6 @@
 //! What Decision knows of one area.
 
-use std::{collections::BTreeSet, net::Ipv6Addr};
+use std::{cell::OnceCell, collections::BTreeSet, net::Ipv6Addr};
 
 use bytes::Bytes;
 use typed_index_collections::{TiVec, ti_vec};
@@ -11,7 +11,13 @@ use super::{
     graph::{Graph, TopologyChange},
     spf::Spf,
 };
-use crate::{AreaId, NodeId, link_monitor::address_of, policy::Policy, route::PrefixTable};
+use crate::{
+    AreaId, NodeId,
+    features::Features,
+    link_monitor::address_of,
+    policy::Policy,
+    route::{Drain, PrefixTable},
+};
 
 pub(super) type Areas = TiVec<AreaId, AreaState>;
 
@@ -43,6 +49,13 @@ pub(super) struct AreaState {
     /// The nodes that have a `sid:` key.
     pub(super) sids: Set<NodeName>,
     pub(super) import: Option<Policy>,
+    pub(super) export: Option<Policy>,
+    /// What every node understands, as of the last SPF.
+    pub(super) features: Features,
+    other_spfs: TiVec<NodeId, OnceCell<Box<Spf>>>,
+    /// The identity of each `adj:` record, and the XOR of them all.
+    versions: Map<NodeName, u64>,
+    topology_digest: u64,
 }
 
 /// What bringing an area's shortest paths up to date has found.
@@ -65,10 +78,15 @@ impl AreaState {
             shards: Map::default(),
             sids: Set::default(),
             import: None,
+            export: None,
+            features: Features::default(),
+            other_spfs: TiVec::new(),
+            versions: Map::default(),
+            topology_digest: 0,
         }
     }
 
-    fn this_node(&self) -> &NodeName {
+    pub(super) fn this_node(&self) -> &NodeName {
         &self.graph.node(NodeId::SELF).name
     }
 
@@ -76,6 +94,19 @@ impl AreaState {
         self.own_changed |= self.own.adjacencies != db.adjacencies;
         self.own.clone_from(db);
         self.graph.set(&self.this_node().clone(), Some(db));
+    }
+
+    pub(super) fn note_version(&mut self, node: &NodeName, identity: Option<u64>) {
+        let old = match identity {
+            Some(identity) => self.versions.insert(node.clone(), identity),
+            None => self.versions.remove(node),
+        };
+        self.topology_digest ^= old.unwrap_or(0) ^ identity.unwrap_or(0);
+    }
+
+    /// Equal on nodes whose stores have the same `adj:` keys. `None` while the shortest paths lag behind them.
+    pub(super) fn topology_digest(&self) -> Option<u64> {
+        (!self.needs_spf()).then_some(self.topology_digest)
     }
 
     /// The routes of `table`, advertised by `node`, that take part in selection here.
@@ -94,6 +125,35 @@ impl AreaState {
         }
     }
 
+    /// The id of `node`, unless it has turned up since the last SPF.
+    pub(super) fn id_at_last_spf(&self, node: &NodeName) -> Option<NodeId> {
+        self.graph.id(node.as_str()).filter(|&id| self.other_spfs.get(id).is_some())
+    }
+
+    /// The shortest paths of another node. They are computed when first asked for.
+    pub(super) fn spf_of(&self, node: NodeId) -> &Spf {
+        self.other_spfs[node].get_or_init(|| Spf::run(&self.graph, node).into())
+    }
+
+    /// Whether some neighbour's shortest path to `target` leads through this node.
+    pub(super) fn carries_transit_to(&self, target: NodeId) -> bool {
+        let this = self.graph.node(NodeId::SELF);
+        let onward = self.spf.cost(target).filter(|_| this.drain != Drain::Hard);
+        onward.is_some_and(|onward| {
+            this.edges.iter().any(|edge| {
+                let spf = self.spf_of(edge.to);
+                spf.cost(NodeId::SELF).is_some_and(|here| spf.cost(target) == Some(here + onward))
+            })
+        })
+    }
+
+    /// The neighbours that start some shortest path.
+    pub(super) fn next_hop_neighbors(&self) -> impl Iterator<Item = &NodeName> {
+        let edges = self.graph.node(NodeId::SELF).edges.iter();
+        let shortest = edges.filter(|edge| !edge.drained && self.spf.cost(edge.to) == Some(edge.cost.into()));
+        shortest.map(|edge| &self.graph.node(edge.to).name)
+    }
+
     pub(super) fn needs_spf(&self) -> bool {
         self.graph.is_stale() || self.own_changed
     }
@@ -101,7 +161,8 @@ impl AreaState {
     /// Runs an SPF, unless what has changed is nothing that one depends on.
     pub(super) fn refresh(&mut self) -> Refreshed {
         let (change, originators) = self.graph.resolve();
-        let ran_spf = std::mem::take(&mut self.own_changed) || change != TopologyChange::None;
+        let ran_spf = std::mem::take(&mut self.own_changed) | self.graph.take_traits_changed()
+            || change != TopologyChange::None;
         if ran_spf {
             self.run_spf();
         }
@@ -111,6 +172,8 @@ impl AreaState {
     fn run_spf(&mut self) {
         self.graph.compact();
         self.spf = Spf::run(&self.graph, NodeId::SELF);
+        self.other_spfs = self.graph.nodes().map(|_| OnceCell::new()).collect();
+        self.features = self.graph.common_features();
         let own = self.own.adjacencies.iter();
         let addresses: Map<_, _> = own
             .map(|own| ((own.neighbor.as_str(), own.ifindex, own.remote_ifindex), address_of(own)))

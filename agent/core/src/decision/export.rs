@@ -1,16 +1,18 @@
 //! What a border may tell its other areas: the routes that it has selected, and its summaries.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use weft_fib::NextHop;
 use weft_proto::{Prefix, Set};
 
-use super::{area::Areas, selection::Candidate, sets::Sets, summary::Summaries};
-use crate::{
-    config::{Config, Summary},
-    id::SetId,
-    route::Attributes,
+use super::{
+    area::Areas,
+    marks::{SummaryMarks, with_mark},
+    selection::{Candidate, Selector},
+    sets::{Sets, preferences_differ},
+    summary::{ActiveSummary, Disaggregated, Summaries},
 };
+use crate::{config::Config, id::SetId, route::Attributes};
 
 /// Where a prefix's best route comes from.
 #[derive(Debug, PartialEq)]
@@ -21,34 +23,46 @@ pub(crate) enum Learned {
 }
 
 impl Learned {
-    /// What a border passes on, given the winners and their next hops.
     fn new(winners: &[Candidate], hops: &[NextHop], areas: &Areas) -> Option<Self> {
         if winners.iter().any(Candidate::is_local) {
             return Some(Self::Local);
         }
-        let first = winners.first().filter(|_| !hops.is_empty())?;
-        let mut attributes = Attributes::clone(&first.advertisement.attributes);
-        attributes.distance = attributes.distance.saturating_add(1);
-        attributes.drain = first.rank.drain;
-        attributes.areas.clear();
-        // Traffic may take the way of any winner, so the route has crossed the areas of all.
-        for advertisement in winners.iter().map(|winner| winner.advertisement) {
-            for area in advertisement.attributes.areas.iter().chain([&areas[advertisement.area].name]) {
-                if !attributes.areas.contains(area) {
-                    attributes.areas.push(area.clone());
-                }
+        (!hops.is_empty()).then(|| Self::Remote(passed_on(winners, areas).into()))
+    }
+}
+
+/// The attributes with which a border passes on its route to `winners`, of which there must be one at least.
+pub(super) fn passed_on(winners: &[Candidate], areas: &Areas) -> Attributes {
+    let mut attributes = Attributes::clone(&winners[0].advertisement.attributes);
+    attributes.distance = attributes.distance.saturating_add(1);
+    (attributes.drain, attributes.summary) = (winners[0].rank.drain, winners[0].rank.summary);
+    attributes.areas.clear();
+    // Traffic may take the way of any winner, so the route has crossed the areas of all.
+    for advertisement in winners.iter().map(|winner| winner.advertisement) {
+        for area in advertisement.attributes.areas.iter().chain([&areas[advertisement.area].name]) {
+            if !attributes.areas.contains(area) {
+                attributes.areas.push(area.clone());
             }
         }
-        Some(Self::Remote(attributes.into()))
     }
+    attributes
+}
+
+/// The news of one prefix.
+pub(crate) struct Export {
+    pub(crate) prefix: Prefix,
+    pub(crate) learned: Option<Arc<Learned>>,
+    pub(crate) disaggregated: Disaggregated,
+    /// Whether preferences had a say in it.
+    pub(crate) by_preference: bool,
 }
 
 /// What other areas may be told, once the kernel has the routes.
 #[derive(Default)]
 pub(crate) struct Exports {
-    pub(crate) routes: Vec<(Prefix, Option<Arc<Learned>>)>,
+    pub(crate) routes: Vec<Export>,
     /// The active summaries, if they changed.
-    pub(crate) summaries: Option<Vec<Summary>>,
+    pub(crate) summaries: Option<Vec<ActiveSummary>>,
 }
 
 impl Exports {
@@ -62,8 +76,8 @@ pub(super) struct Exporter {
     /// False on a node with one area and no summary, which has nothing to export.
     enabled: bool,
     summaries: Summaries,
-    /// The summaries that have a discard route.
-    active: Vec<Summary>,
+    /// The prefixes whose route ends at another node's discard route.
+    marked: BTreeSet<Prefix>,
     /// What may have changed since the last export: single prefixes, those of some sets, or all.
     prefixes: Vec<Prefix>,
     sets: Set<SetId>,
@@ -73,12 +87,17 @@ pub(super) struct Exporter {
 impl Exporter {
     pub(super) fn reconfigure(&mut self, config: &Config) {
         self.enabled = config.areas.len() > 1 || !config.summaries.is_empty();
-        (self.summaries, self.all) = (Summaries::new(&config.summaries), true);
+        self.summaries.reconfigure(&config.summaries);
+        self.all = true;
     }
 
     /// The prefixes that have a discard route.
     pub(super) fn discards(&self) -> impl Iterator<Item = Prefix> {
-        self.active.iter().map(|summary| summary.prefix.0)
+        self.summaries.active().iter().filter(|it| it.discards).map(|it| it.config.prefix.0)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.summaries.deadline()
     }
 
     /// `prefix` has other advertisers.
@@ -88,47 +107,89 @@ impl Exporter {
         }
     }
 
-    /// Brings `learned`, of the set `id`, up to date with its `winners`.
+    /// The set `id` has these `winners`. Returns what it has now learned, if that differs from `old`.
     pub(super) fn selected(
         &mut self,
         id: SetId,
-        learned: &mut Option<Arc<Learned>>,
+        old: Option<&Learned>,
         winners: &[Candidate],
         hops: &[NextHop],
         areas: &Areas,
-    ) {
-        if !self.enabled {
-            return;
-        }
-        let new = Learned::new(winners, hops, areas);
-        if new.as_ref() != learned.as_deref() {
-            *learned = new.map(Arc::new);
+    ) -> Option<Option<Arc<Learned>>> {
+        let new = self.enabled.then(|| Learned::new(winners, hops, areas)).flatten();
+        (new.as_ref() != old).then(|| {
             self.sets.insert(id);
-        }
+            new.map(Arc::new)
+        })
     }
 
     /// What has changed since the last call. A prefix that gains or loses a discard route is added to `rerouted`.
-    pub(super) fn export(&mut self, sets: &Sets, rerouted: &mut Vec<Prefix>) -> Exports {
+    pub(super) fn export(
+        &mut self,
+        selector: Selector,
+        sets: &Sets,
+        marks: &SummaryMarks,
+        rerouted: &mut Vec<Prefix>,
+        now: Instant,
+    ) -> Exports {
         let (all, changed) = (std::mem::take(&mut self.all), std::mem::take(&mut self.sets));
         let mut prefixes = std::mem::take(&mut self.prefixes);
-        if self.enabled && (all || !changed.is_empty()) {
-            let table = sets.table().iter();
-            prefixes.extend(table.filter(|(_, id)| all || changed.contains(id)).map(|(prefix, _)| *prefix));
+        if all {
+            prefixes.extend(sets.table().keys().filter(|_| self.enabled));
         }
+        prefixes.extend(prefixes_of(&changed, sets));
+        for &prefix in &prefixes {
+            let reachable = sets.table().get(&prefix).filter(|&&id| sets[id].learned.is_some());
+            self.summaries.note(prefix, reachable.copied());
+        }
+
+        let before = self.summaries.active().to_vec();
+        prefixes.extend(prefixes_of(&self.summaries.review(selector, sets, marks, now), sets));
+        let summaries = (self.summaries.active() != before).then(|| {
+            rerouted.extend(before.iter().chain(self.summaries.active()).map(|it| it.config.prefix.0));
+            self.summaries.active().to_vec()
+        });
+
+        let is_marked = |&prefix: &Prefix| {
+            sets.of(prefix)
+                .is_some_and(|set| selector.winners(set).iter().any(|it| marks.has(prefix, it.advertisement)))
+        };
+        let marked: BTreeSet<Prefix> =
+            if self.enabled { marks.prefixes().filter(is_marked).collect() } else { BTreeSet::new() };
+        prefixes.extend(marked.symmetric_difference(&self.marked));
+        self.marked = marked;
+
         prefixes.sort_unstable();
         prefixes.dedup();
-        let mut exports = Exports::default();
-        for prefix in prefixes {
-            let learned = sets.of(prefix).and_then(|set| set.learned.clone());
-            self.summaries.note(prefix, learned.is_some());
-            exports.routes.push((prefix, learned));
-        }
-        if !self.summaries.active().eq(&self.active) {
-            rerouted.extend(self.discards());
-            self.active = self.summaries.active().cloned().collect();
-            rerouted.extend(self.discards());
-            exports.summaries = Some(self.active.clone());
-        }
-        exports
+        Exports { routes: prefixes.into_iter().map(|prefix| self.news_of(prefix, sets)).collect(), summaries }
     }
+
+    fn news_of(&self, prefix: Prefix, sets: &Sets) -> Export {
+        let Some(&id) = sets.table().get(&prefix) else {
+            return Export {
+                prefix,
+                learned: None,
+                disaggregated: Disaggregated::new(),
+                by_preference: false,
+            };
+        };
+        let learned = match sets[id].learned.as_deref() {
+            Some(Learned::Remote(route)) if self.marked.contains(&prefix) => {
+                Some(Learned::Remote(with_mark(route, true)).into())
+            }
+            _ => sets[id].learned.clone(),
+        };
+        Export {
+            prefix,
+            learned,
+            disaggregated: self.summaries.disaggregated(prefix, id),
+            by_preference: preferences_differ(&sets[id].key.advertisements),
+        }
+    }
+}
+
+/// The prefixes of the sets `ids`. That takes a walk over all prefixes, unless there are no ids.
+fn prefixes_of<'a>(ids: &'a Set<SetId>, sets: &'a Sets) -> impl Iterator<Item = Prefix> + 'a {
+    let table = (!ids.is_empty()).then(|| sets.table().iter()).into_iter().flatten();
+    table.filter(|(_, id)| ids.contains(id)).map(|(prefix, _)| *prefix)
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use typed_index_collections::TiVec;
-use weft_proto::{Map, Metric, NodeName, wire::routing::AdjacencyDb};
+use weft_proto::{Map, Metric, NodeName, Prefix, wire::routing::AdjacencyDb};
+use weft_spark::NeighborId;
 
-use crate::{NodeId, features::Features, route::Drain};
+use crate::{NodeId, features::Features, link_monitor::RemoteEnd, route::Drain};
 
 /// A link as one of its ends advertises it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +46,15 @@ pub(super) struct Advertised {
     drain: Drain,
     pub(super) prefix_shards: u32,
     pub(super) has_sid: bool,
+    traits: Traits,
+}
+
+/// What a node says of itself that bears on selection, and not on the topology.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Traits {
     features: Features,
+    summaries: Vec<Prefix>,
+    cannot_forward: bool,
 }
 
 pub(super) struct Node {
@@ -58,7 +67,16 @@ pub(super) struct Node {
 
 impl Node {
     pub(super) fn features(&self) -> Features {
-        self.advertised.as_ref().map(|advertised| advertised.features).unwrap_or_default()
+        self.advertised.as_ref().map(|advertised| advertised.traits.features).unwrap_or_default()
+    }
+
+    /// The prefixes of its active summaries.
+    pub(super) fn summaries(&self) -> &[Prefix] {
+        self.advertised.as_ref().map_or(&[], |advertised| &advertised.traits.summaries)
+    }
+
+    pub(super) fn cannot_forward(&self) -> bool {
+        self.advertised.as_ref().is_some_and(|advertised| advertised.traits.cannot_forward)
     }
 
     pub(super) fn half_links(&self) -> &[HalfLink] {
@@ -97,6 +115,7 @@ pub struct Graph {
     stale: BTreeSet<NodeId>,
     /// Nodes whose links changed since the last resolve.
     originators: BTreeSet<NodeName>,
+    traits_changed: bool,
     half_links: usize,
     compacted_at: usize,
 }
@@ -109,6 +128,7 @@ impl Graph {
             ids: Map::default(),
             stale: BTreeSet::new(),
             originators: BTreeSet::new(),
+            traits_changed: false,
             half_links: 0,
             compacted_at: 0,
         };
@@ -152,6 +172,8 @@ impl Graph {
         let id = self.intern(name);
         let old = std::mem::replace(&mut self.nodes[id].advertised, new);
         let new = &self.nodes[id].advertised;
+        self.traits_changed |=
+            old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| old.traits != new.traits);
         let (was, is) = (half_links(&old), half_links(new));
         if was != is || old.as_ref().map(|old| old.drain) != new.as_ref().map(|new| new.drain) {
             self.half_links = self.half_links + is.len() - was.len();
@@ -184,7 +206,11 @@ impl Graph {
             drain: Drain::from_wire(db.drain),
             prefix_shards: db.prefix_shards,
             has_sid: db.has_sid,
-            features: Features::from_wire(db.features),
+            traits: Traits {
+                features: Features::from_wire(db.features),
+                summaries: Prefix::unpack(&db.summaries).flatten().collect(),
+                cannot_forward: db.cannot_forward,
+            },
         })
     }
 
@@ -196,8 +222,32 @@ impl Graph {
         Some(&theirs[at.ok()?])
     }
 
+    /// What `neighbor` says of its link to this node.
+    pub(super) fn remote_end(&self, neighbor: &NeighborId) -> Option<RemoteEnd> {
+        let links = self.node(self.id(neighbor.node.as_str())?).half_links();
+        let wanted = (NodeId::SELF, neighbor.remote_ifindex, neighbor.ifindex);
+        let link = links.iter().find(|link| (link.to, link.ifindex, link.remote_ifindex) == wanted)?;
+        let drain = match link {
+            HalfLink { drained: true, .. } => Drain::Hard,
+            HalfLink { penalty: 1.., .. } => Drain::Soft,
+            HalfLink { .. } => Drain::None,
+        };
+        Some(RemoteEnd { held: link.held, drain })
+    }
+
+    /// What this node and all that have a usable link understand.
+    pub(super) fn common_features(&self) -> Features {
+        let linked = self.nodes.iter().filter(|node| !node.edges.is_empty());
+        linked.fold(self.node(NodeId::SELF).features(), |common, node| common.common(node.features()))
+    }
+
     pub(super) fn is_stale(&self) -> bool {
-        !self.stale.is_empty()
+        !self.stale.is_empty() || self.traits_changed
+    }
+
+    /// Whether any node's features, summaries or ability to forward have changed since the last call.
+    pub(super) fn take_traits_changed(&mut self) -> bool {
+        std::mem::take(&mut self.traits_changed)
     }
 
     fn edge(&self, from: NodeId, ours: &HalfLink) -> Option<Edge> {

@@ -5,9 +5,13 @@
 //! is to get it. `query` and `snapshot` answer questions about the result.
 
 mod area;
+mod border;
+mod conflict;
 mod export;
 mod graph;
+mod marks;
 mod ordering;
+mod progress;
 mod query;
 mod rib_policy;
 mod selection;
@@ -28,26 +32,34 @@ use std::{
 pub(crate) use area::FirstHop;
 use area::{AreaState, Areas};
 use bytes::Bytes;
+pub use conflict::PolicyConflict;
 use export::Exporter;
-pub(crate) use export::{Exports, Learned};
+pub(crate) use export::{Export, Exports, Learned};
 pub use graph::{Graph, TopologyChange};
+use marks::{SummaryMarks, with_mark};
+pub(crate) use ordering::Standing;
 use ordering::{Move, Ordering};
 use prost::Message;
-pub use query::{Explanation, Hop, Route, RouteKind, RouteTable, Verdict, Weighed};
+pub use query::{Explanation, Hop, Route, RouteKind, RouteTable, Shortfall, Verdict, Weighed};
 pub use rib_policy::{RibPolicy, Statement};
 pub use selection::Rule;
+use selection::Selector;
 pub use sets::Advertisement;
-use sets::{Edit, Sets};
+use sets::{Edit, Sets, Treatment};
 pub(crate) use snapshot::AreaSnapshot;
 pub use snapshot::Snapshot;
 pub use spf::Spf;
+pub(crate) use summary::{ActiveSummary, Disaggregated};
 pub use topology::{AreaTopology, Destination, PathError, Paths, Step, TopologyLink, TopologyNode};
 use weft_fib::{RibUpdate, Target};
-use weft_proto::{AreaName, NodeName, Prefix, wire::routing::AdjacencyDb};
+use weft_proto::{
+    AreaName, NodeName, Prefix,
+    wire::{kvstore::Progress, routing::AdjacencyDb},
+};
 
 use crate::{
     AreaId,
-    config::Config,
+    config::{Config, Summary},
     id::SetId,
     kvstore::RoutingKey,
     rate_limit::RateLimit,
@@ -68,6 +80,8 @@ pub(crate) struct Outcome {
     /// The areas whose topology changed, each with the nodes whose keys changed it.
     pub(crate) changed_areas: Vec<(AreaName, BTreeSet<NodeName>)>,
     pub(crate) ran_spf: bool,
+    /// Whether next hops that were waiting their turn are in the update.
+    pub(crate) released: bool,
     /// Whether the FIB must see the update even if it is empty.
     pub(crate) needs_acknowledgement: bool,
 }
@@ -77,6 +91,8 @@ pub struct Decision {
     node: NodeName,
     areas: Areas,
     sets: Sets,
+    marks: SummaryMarks,
+    summaries: Vec<Summary>,
     exporter: Exporter,
     ordering: Ordering,
     rib_policy: Option<(RibPolicy, Instant)>,
@@ -85,6 +101,8 @@ pub struct Decision {
     /// Prefixes that the FIB must point elsewhere.
     rerouted: Vec<Prefix>,
     reselect_all: bool,
+    /// Whether any advertisement has changed since the last computation.
+    edited: bool,
     spf_limit: RateLimit,
     spf_runs: u64,
 }
@@ -99,12 +117,16 @@ impl Decision {
     }
 
     fn without_policies(node: &NodeName, areas: impl Iterator<Item = AreaName>, now: Instant) -> Self {
+        let areas: Areas = areas.map(|name| AreaState::new(name, node)).collect();
         Self {
             node: node.clone(),
-            areas: areas.map(|name| AreaState::new(name, node)).collect(),
+            ordering: Ordering::new(areas.len()),
+            areas,
+            marks: SummaryMarks::default(),
+            summaries: Vec::new(),
+            edited: false,
             sets: Sets::new(node.clone()),
             exporter: Exporter::default(),
-            ordering: Ordering::default(),
             rib_policy: None,
             started: false,
             rerouted: Vec::new(),
@@ -117,8 +139,9 @@ impl Decision {
     pub(crate) fn reconfigure(&mut self, config: &Config) {
         self.ordering.set_step(config.decision.ordered_step);
         self.exporter.reconfigure(config);
-        self.reselect_all = true;
+        self.summaries.clone_from(&config.summaries);
         for (id, area) in config.areas() {
+            self.areas[id].export = config.policy(area.export.as_ref());
             let old = std::mem::replace(&mut self.areas[id].import, config.policy(area.import.as_ref()));
             if old == self.areas[id].import {
                 continue;
@@ -129,6 +152,7 @@ impl Decision {
                 self.replace(id, &node, &was, &area.admit(&node, table, area.import.as_ref()));
             }
         }
+        self.regroup();
     }
 
     /// Takes this node's adjacencies in `area`.
@@ -158,8 +182,15 @@ impl Decision {
                 };
                 true
             }
+            RoutingKey::Import => true,
             RoutingKey::Prefixes(shard) => self.shard_changed(id, node, shard, value),
         }
+    }
+
+    /// Takes the `identity` of the record under the `adj:` key of any `node`, this one included. Reports of progress
+    /// name a topology by these. They cover the version, so that one that comes back is not taken for its last time.
+    pub(crate) fn note_version(&mut self, area: AreaId, node: &NodeName, identity: Option<u64>) {
+        self.areas[area].note_version(node, identity);
     }
 
     fn shard_changed(&mut self, id: AreaId, node: NodeName, shard: u32, value: Option<&Bytes>) -> bool {
@@ -179,17 +210,32 @@ impl Decision {
         let advertisement = |attributes: &Arc<Attributes>| Advertisement {
             area,
             node: node.clone(),
-            attributes: attributes.clone(),
+            attributes: with_mark(attributes, false),
         };
-        was.diff(is, |prefix, was, is| self.edit(prefix, was.map(advertisement), is.map(advertisement)));
+        was.diff(is, |prefix, was, is| {
+            let [was_marked, is_marked] = [was, is].map(|attributes| attributes.is_some_and(|it| it.summary));
+            self.marks.replace(prefix, area, node, was_marked, is_marked);
+            self.edit(prefix, was.map(advertisement), is.map(advertisement));
+        });
     }
 
-    fn statement_for(&self, prefix: Prefix) -> Option<usize> {
-        self.rib_policy.as_ref().and_then(|(policy, _)| policy.statement_for(prefix))
+    fn treatment(&self, prefix: Prefix) -> Treatment {
+        let policies = self.areas.iter().flat_map(|area| area.import.iter().chain(&area.export));
+        let covered = self.summaries.iter().map(|summary| summary.covers(prefix));
+        Treatment {
+            statement: self.rib_policy.as_ref().and_then(|(policy, _)| policy.statement_for(prefix)),
+            class: policies.flat_map(|policy| policy.classify(prefix)).chain(covered).collect(),
+            summaries: if self.selector().is_loop_free() {
+                self.marks.of(prefix).to_vec()
+            } else {
+                Vec::new()
+            },
+        }
     }
 
     fn edit(&mut self, prefix: Prefix, remove: Option<Advertisement>, add: Option<Advertisement>) {
-        let (from, to) = self.sets.edit(prefix, Edit { remove, add, statement: self.statement_for(prefix) });
+        let (from, to) = self.sets.edit(prefix, Edit { remove, add, treatment: self.treatment(prefix) });
+        self.edited = true;
         if self.started && from != to {
             if [from, to].into_iter().flatten().any(|id| self.sets[id].is_remote) {
                 self.rerouted.push(prefix);
@@ -198,18 +244,20 @@ impl Decision {
         }
     }
 
+    /// Moves every prefix to the set that the present settings give it.
+    fn regroup(&mut self) {
+        self.reselect_all = true;
+        for prefix in self.sets.table().keys().copied().collect::<Vec<_>>() {
+            self.edit(prefix, None, None);
+        }
+    }
+
     pub(crate) fn set_rib_policy(&mut self, policy: Option<RibPolicy>, now: Instant) {
         self.rib_policy = policy.map(|policy| {
             let until = now + Duration::from_millis(policy.ttl_ms);
             (policy, until)
         });
-        self.reselect_all = true;
-        let table = self.sets.table().iter();
-        let misplaced =
-            table.filter(|&(&prefix, &id)| self.sets[id].key.statement != self.statement_for(prefix));
-        for prefix in misplaced.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
-            self.edit(prefix, None, None);
-        }
+        self.regroup();
     }
 
     pub(crate) fn needs_spf(&self) -> bool {
@@ -225,9 +273,35 @@ impl Decision {
         self.ordering.duration(&self.areas)
     }
 
+    /// How much longer than that a slow node is waited for.
+    pub(crate) fn ordering_patience(&self) -> Duration {
+        self.ordering.patience(&self.areas)
+    }
+
+    /// Whether every neighbour has said that it has finished the last ordered update.
+    pub(crate) fn neighbors_have_moved(&self) -> bool {
+        self.ordering.neighbors_have_finished(&self.areas)
+    }
+
+    /// Takes a neighbour's word on an ordered update. `None` voids all that it has said and been told.
+    pub(crate) fn hear_progress(&mut self, area: AreaId, neighbor: NodeName, progress: Option<Progress>) {
+        self.ordering.hear(area, neighbor, progress);
+    }
+
+    /// What to tell neighbours of the ordered update. It must follow [`Self::compute`], with no new key between.
+    pub(crate) fn progress(&mut self, standing: Standing) -> Vec<(AreaId, NodeName, Progress)> {
+        self.ordering.follow(&self.areas, standing);
+        self.ordering.speak(&self.areas)
+    }
+
     pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
         let spf = self.needs_spf().then(|| self.spf_limit.ready_at(now));
-        let deadlines = [spf, self.ordering.deadline(), self.rib_policy.as_ref().map(|(_, until)| *until)];
+        let deadlines = [
+            spf,
+            self.ordering.deadline(),
+            self.exporter.deadline(),
+            self.rib_policy.as_ref().map(|(_, until)| *until),
+        ];
         deadlines.into_iter().flatten().min().filter(|_| self.started)
     }
 
@@ -238,10 +312,10 @@ impl Decision {
 
     /// Computes what has changed, as FIB update `sequence`. The first call yields the whole table.
     pub fn update(&mut self, sequence: u64, now: Instant) -> RibUpdate {
-        self.compute(sequence, now).update
+        self.compute(sequence, Standing::default(), now).update
     }
 
-    pub(crate) fn compute(&mut self, sequence: u64, now: Instant) -> Outcome {
+    pub(crate) fn compute(&mut self, sequence: u64, standing: Standing, now: Instant) -> Outcome {
         let mut outcome =
             Outcome { update: RibUpdate { sequence, ..RibUpdate::default() }, ..Outcome::default() };
         if self.rib_policy.as_ref().is_some_and(|(_, until)| *until <= now) {
@@ -249,19 +323,30 @@ impl Decision {
             self.set_rib_policy(None, now);
         }
         let first = !std::mem::replace(&mut self.started, true);
+        let was_loop_free = self.selector().is_loop_free();
         let spf_due = self.needs_spf() && self.spf_limit.is_ready(now);
         let change = if spf_due { self.run_spf(&mut outcome, now) } else { TopologyChange::None };
 
+        let reselect_all = std::mem::take(&mut self.reselect_all) || outcome.ran_spf;
+        if self.selector().is_loop_free() != was_loop_free {
+            for prefix in self.marks.prefixes().collect::<Vec<_>>() {
+                self.edit(prefix, None, None);
+            }
+        }
+        let changed = std::mem::take(&mut self.edited)
+            || reselect_all
+            || self.exporter.deadline().is_some_and(|at| at <= now);
         // Before selection, so that no set is worked out that has already lost its prefixes.
         for id in self.sets.sweep(sequence) {
             self.ordering.forget(id);
             outcome.update.groups.push((id.into(), Vec::new()));
         }
         let created = self.sets.take_created();
-        let all = std::mem::take(&mut self.reselect_all) || outcome.ran_spf;
-        let ids = if all { self.sets.live().map(|(id, _)| id).collect() } else { created };
+        let ids = if reselect_all { self.sets.live().map(|(id, _)| id).collect() } else { created };
         self.select(&ids, change, &mut outcome.update, now);
+        self.ordering.follow(&self.areas, standing);
         for (id, hops) in self.ordering.release(now) {
+            outcome.released = true;
             outcome.update.groups.push((id.into(), hops.clone()));
             self.sets[id].hops = hops;
         }
@@ -273,7 +358,11 @@ impl Decision {
             self.rerouted.sort_unstable();
         }
         // Before the routes are listed, because a summary that comes or goes changes its prefix's target.
-        outcome.exports = self.exporter.export(&self.sets, &mut self.rerouted);
+        if changed {
+            let selector = Selector { areas: &self.areas, summaries: &self.summaries };
+            outcome.exports =
+                self.exporter.export(selector, &self.sets, &self.marks, &mut self.rerouted, now);
+        }
         outcome.update.routes = std::mem::take(&mut self.rerouted)
             .into_iter()
             .map(|prefix| (prefix, self.target(prefix)))
@@ -304,18 +393,29 @@ impl Decision {
     fn select(&mut self, ids: &[SetId], change: TopologyChange, update: &mut RibUpdate, now: Instant) {
         let mut hops = Vec::new();
         for &id in ids {
-            let set = &mut self.sets[id];
-            let winners = selection::winners(selection::candidates(&set.key.advertisements, &self.areas));
-            let statement =
-                self.rib_policy.as_ref().and_then(|(policy, _)| policy.statements.get(set.key.statement?));
+            let set = &self.sets[id];
+            let winners = Selector { areas: &self.areas, summaries: &self.summaries }.winners(set);
+            let statement = self
+                .rib_policy
+                .as_ref()
+                .and_then(|(policy, _)| policy.statements.get(set.key.treatment.statement?));
             selection::next_hops(&winners, &self.areas, statement, &mut hops);
-            self.exporter.selected(id, &mut set.learned, &winners, &hops, &self.areas);
+            let learned = self.exporter.selected(id, set.learned.as_deref(), &winners, &hops, &self.areas);
             let step = Move { set: id, old: &set.hops, new: &hops, winners: &winners };
-            if self.ordering.admit(&step, change, &self.areas, now) {
-                set.hops.clone_from(&hops);
+            let moves_now = self.ordering.admit(&step, change, &self.areas, now);
+            drop(winners);
+            if let Some(learned) = learned {
+                self.sets[id].learned = learned;
+            }
+            if moves_now {
+                self.sets[id].hops.clone_from(&hops);
                 update.groups.push((id.into(), hops.clone()));
             }
         }
+    }
+
+    fn selector(&self) -> Selector<'_> {
+        Selector { areas: &self.areas, summaries: &self.summaries }
     }
 
     fn is_discarded(&self, prefix: Prefix) -> bool {

@@ -1,19 +1,31 @@
-//! Ordered FIB updates (RFC 6976). While the old routes still work, nodes take a new next hop in the order of their
-//! distance from the destination. A packet then never goes from a node that has moved to one that has not, and so
-//! cannot loop. A node that is left with no way goes last, as others may still send through it.
+//! Ordered FIB updates (RFC 6976). While the old routes still work, a node takes a new next hop only once the path
+//! beyond it is final. A packet then never goes from a node that has moved to one that has not, and so cannot loop.
+//!
+//! The next hop says when that is. In case it cannot, nodes also move by a timer, in the order of their distance from
+//! the destination. A node that is left with no way goes last, as others may still send through it.
 
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
 
+use smallvec::SmallVec;
+use typed_index_collections::TiVec;
 use weft_fib::NextHop;
+use weft_proto::{NodeName, wire::kvstore::Progress};
 
-use super::{area::Areas, graph::TopologyChange, selection::Candidate};
-use crate::id::SetId;
+use super::{
+    area::Areas,
+    graph::TopologyChange,
+    progress::{ALL, Neighbors},
+    selection::Candidate,
+};
+use crate::{AreaId, features::Feature, id::SetId};
 
-/// Nodes further than this from a destination all move at the same time.
+/// By the timer, nodes further than this from a destination all move at the same time.
 const MAX_STEPS: u32 = 64;
+/// Where every node reports its progress, the timer gives a slow one this long for each step.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 /// The next hops that a set has, and those that it should have.
 pub(super) struct Move<'a> {
@@ -26,6 +38,23 @@ pub(super) struct Move<'a> {
 struct Deferred {
     hops: Vec<NextHop>,
     until: Instant,
+    /// The most links on the new paths. `None` if there is no new path.
+    depth: Option<u32>,
+    /// The furthest that all of them have been heard to come.
+    reached: u32,
+    /// The new next hops, if they report their progress.
+    awaited: SmallVec<[(AreaId, NodeName); 2]>,
+}
+
+/// How far the rest of the node has come.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Standing {
+    /// The store has this node's adjacencies as they are.
+    pub(crate) published: bool,
+    /// The kernel has all next hops that it has been given.
+    pub(crate) installed: bool,
+    /// The node is about to remove its routes, and so waits for every neighbour to finish.
+    pub(crate) leaving: bool,
 }
 
 #[derive(Default)]
@@ -34,17 +63,32 @@ pub(super) struct Ordering {
     deferred: BTreeMap<SetId, Deferred>,
     /// No later than the first of them is due.
     deadline: Option<Instant>,
+    neighbors: TiVec<AreaId, Neighbors>,
+    standing: Standing,
+    /// Whether anything has happened that may let a set move, and that may be worth telling.
+    may_release: bool,
+    may_speak: bool,
 }
 
 impl Ordering {
+    pub(super) fn new(areas: usize) -> Self {
+        Self { neighbors: (0..areas).map(|_| Neighbors::default()).collect(), ..Self::default() }
+    }
+
     pub(super) fn set_step(&mut self, step: Duration) {
         self.step = step;
     }
 
-    /// How long after a planned change every node has taken its new next hops.
+    /// How long after a planned change every node has taken its new next hops, if none is slow.
     pub(super) fn duration(&self, areas: &Areas) -> Duration {
         let nodes = areas.iter().map(|area| area.graph.nodes().len() as u32).sum::<u32>();
         self.step * nodes.min(MAX_STEPS + 1)
+    }
+
+    /// How much longer a slow node is waited for. It is zero unless all report their progress.
+    pub(super) fn patience(&self, areas: &Areas) -> Duration {
+        let all_report = areas.iter().all(|area| area.features.has(Feature::OrderedProgress));
+        if all_report && !self.step.is_zero() { PATIENCE } else { Duration::ZERO }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -57,45 +101,121 @@ impl Ordering {
     }
 
     pub(super) fn forget(&mut self, set: SetId) {
-        self.deferred.remove(&set);
+        self.may_speak |= self.deferred.remove(&set).is_some();
+    }
+
+    pub(super) fn hear(&mut self, area: AreaId, neighbor: NodeName, progress: Option<Progress>) {
+        self.neighbors[area].hear(neighbor, progress);
+        (self.may_release, self.may_speak) = (true, true);
     }
 
     /// Whether the kernel is to get the new next hops now. If they must wait, [`Self::release`] yields them later.
     pub(super) fn admit(&mut self, step: &Move, change: TopologyChange, areas: &Areas, now: Instant) -> bool {
-        let waiting = self.deferred.remove(&step.set).filter(|deferred| deferred.hops == step.new);
+        let waiting = self.deferred.remove(&step.set);
+        self.may_speak |= waiting.is_some();
         if step.new == step.old {
             return false;
         }
-        let until = match change {
-            TopologyChange::Failure => now,
-            TopologyChange::Planned => now + self.turn(step.winners, areas),
-            TopologyChange::None => waiting.map_or(now, |deferred| deferred.until),
+        let depth = step.winners.iter().map(|it| areas[it.advertisement.area].spf.depth(it.id)).max();
+        let waiting = waiting.filter(|deferred| deferred.hops == step.new);
+        let reached = waiting.as_ref().map_or(0, |deferred| deferred.reached);
+        let until = match (change, waiting) {
+            (TopologyChange::Failure, _) | (TopologyChange::None, None) => now,
+            // A change that leaves the new next hops as they are must not start the wait afresh.
+            (_, Some(deferred)) => deferred.until,
+            (TopologyChange::Planned, None) => now + self.turn(depth, areas),
         };
         if until <= now || !step.can_wait(areas) {
             return true;
         }
-        self.deferred.insert(step.set, Deferred { hops: step.new.to_vec(), until });
+        let awaited = if self.patience(areas).is_zero() { SmallVec::new() } else { step.next_hops(areas) };
+        self.deferred.insert(step.set, Deferred { hops: step.new.to_vec(), until, depth, reached, awaited });
         self.deadline = Some(self.deadline.map_or(until, |deadline| deadline.min(until)));
+        (self.may_release, self.may_speak) = (true, true);
         false
     }
 
-    /// How long the nodes that are nearer to `winners` take to move.
-    fn turn(&self, winners: &[Candidate], areas: &Areas) -> Duration {
-        match winners.iter().map(|winner| areas[winner.advertisement.area].spf.depth(winner.id)).max() {
-            Some(depth) => self.step * depth.saturating_sub(1).min(MAX_STEPS),
-            None => self.duration(areas),
+    /// How long the timer waits for the nodes beyond, on a path of `depth` links.
+    fn turn(&self, depth: Option<u32>, areas: &Areas) -> Duration {
+        match depth {
+            Some(0 | 1) => Duration::ZERO,
+            Some(depth) => self.step * (depth - 1).min(MAX_STEPS) + self.patience(areas),
+            None => self.duration(areas) + self.patience(areas),
         }
+    }
+
+    /// Takes the topology that the routes now follow from. What neighbours have said of any other does not count.
+    pub(super) fn follow(&mut self, areas: &Areas, standing: Standing) {
+        let mut changed = std::mem::replace(&mut self.standing, standing) != standing;
+        for (neighbors, area) in self.neighbors.iter_mut().zip(areas) {
+            changed |= neighbors.set_topology(area.topology_digest().filter(|_| standing.published));
+        }
+        self.may_release |= changed;
+        self.may_speak |= changed;
     }
 
     /// The sets whose turn has come, with their new next hops.
     pub(super) fn release(&mut self, now: Instant) -> Vec<(SetId, Vec<NextHop>)> {
-        if self.deadline.is_none_or(|deadline| now < deadline) {
+        if !std::mem::take(&mut self.may_release) && self.deadline.is_none_or(|deadline| now < deadline) {
             return Vec::new();
         }
-        let due = self.deferred.extract_if(.., |_, deferred| deferred.until <= now);
-        let due = due.map(|(set, deferred)| (set, deferred.hops)).collect();
+        let due = self.deferred.extract_if(.., |_, deferred| {
+            let reached = deferred
+                .awaited
+                .iter()
+                .map(|(area, neighbor)| self.neighbors[*area].reached_by(neighbor))
+                .min();
+            if let Some(reached) = reached.filter(|&reached| reached > deferred.reached) {
+                // The nodes beyond are slow, and not gone.
+                (deferred.reached, deferred.until) = (reached, deferred.until.max(now + PATIENCE));
+            }
+            deferred.until <= now
+                || reached
+                    .zip(deferred.depth)
+                    .is_some_and(|(reached, depth)| reached.saturating_add(1) >= depth)
+        });
+        let due: Vec<_> = due.map(|(set, deferred)| (set, deferred.hops)).collect();
         self.deadline = self.deferred.values().map(|deferred| deferred.until).min();
+        self.may_speak |= !due.is_empty();
         due
+    }
+
+    /// What to ask of the neighbours, and what to answer them.
+    pub(super) fn speak(&mut self, areas: &Areas) -> Vec<(AreaId, NodeName, Progress)> {
+        if !std::mem::take(&mut self.may_speak) {
+            return Vec::new();
+        }
+        let first_waiting = self.deferred.values().filter_map(|deferred| deferred.depth).min();
+        let installed = if self.standing.installed {
+            first_waiting.map_or(ALL, |depth| depth.saturating_sub(1))
+        } else {
+            0
+        };
+        let mut wanted: TiVec<AreaId, BTreeMap<NodeName, u32>> =
+            areas.iter().map(|_| BTreeMap::new()).collect();
+        for deferred in self.deferred.values() {
+            for (area, neighbor) in &deferred.awaited {
+                let wanted = wanted[*area].entry(neighbor.clone()).or_default();
+                *wanted = (*wanted).max(deferred.depth.map_or(0, |depth| depth.saturating_sub(1)));
+            }
+        }
+        let mut messages = Vec::new();
+        for (id, mut wanted) in wanted.into_iter_enumerated() {
+            if self.standing.leaving && !self.patience(areas).is_zero() {
+                wanted.extend(areas[id].first_hops.iter().map(|first| (first.neighbor.clone(), ALL)));
+            }
+            let spoken = self.neighbors[id].speak(&areas[id], installed, wanted);
+            messages.extend(spoken.into_iter().map(|(neighbor, progress)| (id, neighbor, progress)));
+        }
+        messages
+    }
+
+    /// Whether every neighbour has said that all its paths are final.
+    pub(super) fn neighbors_have_finished(&self, areas: &Areas) -> bool {
+        let mut areas = areas.iter().zip(&self.neighbors);
+        areas.all(|(area, neighbors)| {
+            area.first_hops.iter().all(|first| neighbors.reached_by(&first.neighbor) == ALL)
+        })
     }
 }
 
@@ -109,5 +229,17 @@ impl Move<'_> {
         let works = |hop: &NextHop| areas.iter().flat_map(|area| &area.first_hops).any(|first| first.is(hop));
         let risky = self.winners.is_empty() || !self.new.iter().all(is_old);
         risky && !self.old.is_empty() && self.old.iter().all(works)
+    }
+
+    fn next_hops(&self, areas: &Areas) -> SmallVec<[(AreaId, NodeName); 2]> {
+        let mut neighbors = SmallVec::new();
+        for winner in self.winners {
+            let area = winner.advertisement.area;
+            neighbors
+                .extend(areas[area].first_hops_to(winner.id).map(|first| (area, first.neighbor.clone())));
+        }
+        neighbors.sort();
+        neighbors.dedup();
+        neighbors
     }
 }

@@ -1,16 +1,24 @@
 //! What Decision can be asked about its routes. Nothing here changes them.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::Ipv6Addr,
+    sync::Arc,
+    time::Instant,
+};
 
 use serde::{Deserialize, Serialize};
 use weft_fib::NextHop;
 use weft_proto::{AreaName, Map, NodeName, Prefix};
+use weft_spark::Neighbor;
 
-use super::{
-    Advertisement, Decision, FirstHop, RibPolicy, Rule,
-    selection::{self, Candidate},
+use super::{Advertisement, Decision, FirstHop, RibPolicy, Rule, selection::Candidate};
+use crate::{
+    AreaId,
+    id::SetId,
+    link_monitor::RemoteEnd,
+    route::{Attributes, PerFamily},
 };
-use crate::{AreaId, id::SetId, route::Attributes};
 
 /// Where a route comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +69,19 @@ pub struct Explanation {
     pub candidates: Vec<Weighed>,
     /// The rule on which the runner-up lost.
     pub decided_by: Option<Rule>,
+    /// The nodes, of this one and its next hops, that have no route because they have too few next hops.
+    pub shortfalls: Vec<Shortfall>,
+}
+
+/// A node with fewer next hops than the winners ask for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shortfall {
+    /// The node.
+    pub node: NodeName,
+    /// Its next hops.
+    pub has: usize,
+    /// The minimum.
+    pub needs: usize,
 }
 
 /// One advertisement, and what came of it.
@@ -164,6 +185,33 @@ impl Decision {
         Some(area.first_hops_to(id))
     }
 
+    /// What `neighbor` advertises of its link to this node.
+    pub(crate) fn remote_end(&self, neighbor: &Neighbor) -> Option<RemoteEnd> {
+        self.areas[self.area(neighbor.area.as_ref()?)?].graph.remote_end(&neighbor.id)
+    }
+
+    /// How many prefixes other nodes advertise.
+    pub(crate) fn remote_prefixes(&self) -> PerFamily<usize> {
+        self.sets.remote_prefixes()
+    }
+
+    /// How many prefixes have next hops. It visits every set.
+    pub(crate) fn routed_prefixes(&self) -> PerFamily<usize> {
+        let routed = self.sets.live().filter(|(_, set)| !set.hops.is_empty());
+        let all = routed.fold(PerFamily::default(), |all, (_, set)| PerFamily {
+            v4: all.v4 + set.prefixes.v4,
+            v6: all.v6 + set.prefixes.v6,
+        });
+        let hidden = self
+            .exporter
+            .discards()
+            .filter(|&prefix| self.sets.of(prefix).is_some_and(|set| !set.hops.is_empty()));
+        hidden.fold(all, |mut all, prefix| {
+            *all.of(prefix) -= 1;
+            all
+        })
+    }
+
     /// A next hop, with the neighbour that it leads to.
     pub fn hop(&self, hop: NextHop) -> Hop {
         let first = self.areas.iter().flat_map(|area| &area.first_hops).find(|first| first.is(&hop));
@@ -201,7 +249,7 @@ impl Decision {
 
     fn route_of(&self, id: SetId) -> Route {
         let set = &self.sets[id];
-        let winners = selection::winners(selection::candidates(&set.key.advertisements, &self.areas));
+        let winners = self.selector().winners(set);
         let mut advertisers: Vec<NodeName> =
             winners.iter().map(|winner| winner.advertisement.node.clone()).collect();
         advertisers.dedup();
@@ -229,8 +277,14 @@ impl Decision {
     /// must be among `advertised`, which [`super::Snapshot::advertisements`] finds.
     pub fn explain(&self, prefix: Prefix, advertised: &[Advertisement]) -> Explanation {
         let admitted = self.sets.of(prefix).map_or(&[][..], |set| &set.key.advertisements);
-        let mut ranked: Vec<Candidate> = selection::candidates(admitted, &self.areas).collect();
-        ranked.sort_by_key(|candidate| candidate.rank);
+        let (mut ranked, winners) = self
+            .sets
+            .of(prefix)
+            .map(|set| (self.selector().candidates(set), self.selector().winners(set)))
+            .unwrap_or_default();
+        let has_won =
+            |candidate: &Candidate| winners.iter().any(|it| it.advertisement == candidate.advertisement);
+        ranked.sort_by_key(|candidate| (!has_won(candidate), candidate.rank));
         let weigh = |it: &Advertisement, cost, verdict| Weighed {
             node: it.node.clone(),
             area: self.areas[it.area].name.clone(),
@@ -238,9 +292,22 @@ impl Decision {
             attributes: it.attributes.clone(),
             verdict,
         };
-        let loses_on = |candidate: &Candidate| candidate.rank.differs_on(&ranked[0].rank);
+        let loses_on = |candidate: &Candidate| match candidate {
+            _ if has_won(candidate) => None,
+            _ if candidate.rank <= ranked[0].rank => Some(Rule::LoopAvoidance),
+            _ => candidate.rank.differs_on(&ranked[0].rank),
+        };
         let reachable = ranked.iter().map(|it| {
-            weigh(it.advertisement, Some(it.rank.cost), loses_on(it).map_or(Verdict::Best, Verdict::Loses))
+            let mut weighed = weigh(
+                it.advertisement,
+                Some(it.rank.cost),
+                loses_on(it).map_or(Verdict::Best, Verdict::Loses),
+            );
+            // This node's own advertisement is kept as it was made, and ranked after the import policy.
+            let attributes = Arc::make_mut(&mut weighed.attributes);
+            (attributes.path_preference, attributes.source_preference) =
+                (it.rank.preference.path.0, it.rank.preference.source.0);
+            weighed
         });
         let unreachable = admitted.iter().filter(|it| self.areas[it.area].reach(&it.node).is_none());
         let is_admitted = |it: &Advertisement| {
@@ -250,7 +317,39 @@ impl Decision {
         let candidates = reachable
             .chain(unreachable.map(|it| weigh(it, None, Verdict::Unreachable)))
             .chain(rejected.map(|it| weigh(it, None, Verdict::Rejected)));
-        Explanation { candidates: candidates.collect(), decided_by: ranked.iter().find_map(loses_on) }
+        Explanation {
+            candidates: candidates.collect(),
+            decided_by: ranked.iter().find_map(loses_on),
+            shortfalls: self.shortfalls(&winners),
+        }
+    }
+
+    fn shortfalls(&self, winners: &[Candidate]) -> Vec<Shortfall> {
+        let needs =
+            winners.iter().map(|it| it.advertisement.attributes.min_nexthops as usize).max().unwrap_or(0);
+        if needs < 2 || winners.iter().any(Candidate::is_local) {
+            return Vec::new();
+        }
+        let first_hops = winners.iter().flat_map(|it| {
+            self.areas[it.advertisement.area].first_hops_to(it.id).map(|first| (it.advertisement.area, first))
+        });
+        let links: BTreeMap<_, _> = first_hops
+            .map(|(area, first)| ((first.ifindex, first.gateway), (area, &first.neighbor)))
+            .collect();
+        if links.len() < needs {
+            return vec![Shortfall { node: self.node.clone(), has: links.len(), needs }];
+        }
+        let neighbors = BTreeSet::from_iter(links.into_values()).into_iter().filter_map(|(id, name)| {
+            let spf = self.areas[id].spf_of(self.areas[id].id_at_last_spf(name)?);
+            let ends = || winners.iter().filter(|it| it.advertisement.area == id).map(|it| it.id);
+            let nearest = ends().filter_map(|end| spf.cost(end)).min().filter(|&cost| cost > 0)?;
+            let hops: BTreeSet<usize> = ends()
+                .filter(|&end| spf.cost(end) == Some(nearest))
+                .flat_map(|end| spf.first_hops(end))
+                .collect();
+            (hops.len() < needs).then(|| Shortfall { node: name.clone(), has: hops.len(), needs })
+        });
+        neighbors.collect()
     }
 }
 

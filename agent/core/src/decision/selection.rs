@@ -5,16 +5,30 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use weft_fib::NextHop;
+use weft_proto::Prefix;
 
-use super::{area::Areas, graph::Graph, rib_policy::Statement, sets::Advertisement, spf::Spf};
+use super::{
+    area::Areas,
+    border,
+    graph::Graph,
+    rib_policy::Statement,
+    sets::{Advertisement, AdvertiserSet},
+    spf::Spf,
+};
 use crate::{
     NodeId,
+    config::Summary,
+    features::Feature,
+    policy::Policy,
     route::{Drain, Preference},
 };
 
 /// A rule of selection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Rule {
+    /// A real route, and then a summary.
+    #[serde(rename = "real route")]
+    RealRoute,
     /// Undrained, then soft, then hard.
     #[serde(rename = "drain")]
     Drain,
@@ -30,6 +44,9 @@ pub enum Rule {
     /// The lower.
     #[serde(rename = "IGP cost")]
     Cost,
+    /// A border passes over a better route that could lead an area's traffic back to it.
+    #[serde(rename = "loop avoidance")]
+    LoopAvoidance,
 }
 
 impl fmt::Display for Rule {
@@ -41,6 +58,8 @@ impl fmt::Display for Rule {
 /// How good a candidate is. The fields decide in this order, and the least is the best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
+    /// Whether it ends at the discard route of a summary.
+    pub(super) summary: bool,
     pub(super) drain: Drain,
     pub(super) preference: Preference,
     pub(super) cost: u64,
@@ -50,6 +69,7 @@ impl Rank {
     /// The first rule that tells this from `other`.
     pub(super) fn differs_on(&self, other: &Self) -> Option<Rule> {
         let rules = [
+            (Rule::RealRoute, self.summary != other.summary),
             (Rule::Drain, self.drain != other.drain),
             (Rule::PathPreference, self.preference.path != other.preference.path),
             (Rule::SourcePreference, self.preference.source != other.preference.source),
@@ -66,15 +86,38 @@ pub(super) struct Candidate<'a> {
     pub(super) advertisement: &'a Advertisement,
     pub(super) id: NodeId,
     pub(super) rank: Rank,
+    /// The rank that other nodes give it, at this node's cost. It differs only for this node's own advertisement, and
+    /// is `None` if their import policy rejects that.
+    pub(super) public_rank: Option<Rank>,
 }
 
 impl<'a> Candidate<'a> {
     pub(super) fn new(advertisement: &'a Advertisement, graph: &Graph, spf: &Spf) -> Option<Self> {
         let (id, attributes) = (graph.id(advertisement.node.as_str())?, &advertisement.attributes);
         let cost = spf.cost(id)?;
+        let public = Rank {
+            summary: attributes.summary,
+            drain: graph.node(id).drain.max(attributes.drain),
+            preference: attributes.preference(),
+            cost,
+        };
         // A drained node still prefers its own prefixes for what does reach it.
-        let drain = if cost == 0 { Drain::None } else { graph.node(id).drain.max(attributes.drain) };
-        Some(Self { advertisement, id, rank: Rank { drain, preference: attributes.preference(), cost } })
+        let rank = if cost == 0 { Rank { drain: Drain::None, ..public } } else { public };
+        Some(Self { advertisement, id, rank, public_rank: Some(public) })
+    }
+
+    fn mark(&mut self, summary: bool) {
+        self.rank.summary = summary;
+        self.public_rank = self.public_rank.map(|rank| Rank { summary, ..rank });
+    }
+
+    /// Ranks this node's own advertisement as the import policy of all others does. If it did not, two nodes could
+    /// each take the other for the winner.
+    fn import(&mut self, prefix: Prefix, policy: &Policy) {
+        let preference = policy.apply(prefix, &self.advertisement.attributes).map(|after| after.preference());
+        self.rank.preference = preference.unwrap_or(self.rank.preference);
+        self.public_rank =
+            self.public_rank.zip(preference).map(|(rank, preference)| Rank { preference, ..rank });
     }
 
     /// Whether the advertiser is the node that selects.
@@ -93,11 +136,56 @@ pub(super) fn winners<'a>(candidates: impl Iterator<Item = Candidate<'a>>) -> Wi
     all
 }
 
-pub(super) fn candidates<'a>(
-    advertisements: &'a [Advertisement],
-    areas: &Areas,
-) -> impl Iterator<Item = Candidate<'a>> {
-    advertisements.iter().filter_map(|it| Candidate::new(it, &areas[it.area].graph, &areas[it.area].spf))
+/// What selection goes by, besides the advertisements.
+#[derive(Clone, Copy)]
+pub(super) struct Selector<'a> {
+    pub(super) areas: &'a Areas,
+    pub(super) summaries: &'a [Summary],
+}
+
+impl Selector<'_> {
+    /// Whether the rules against loops apply. A node of the first release computes without them, and a mix of the
+    /// two could loop where neither does alone.
+    pub(super) fn is_loop_free(self) -> bool {
+        self.areas.iter().all(|area| area.features.has(Feature::LoopFreeSelection))
+    }
+
+    /// The advertisements of `set` that can be reached.
+    pub(super) fn candidates<'a>(self, set: &'a AdvertiserSet) -> Winners<'a> {
+        let mut candidates = Winners::new();
+        for advertisement in &set.key.advertisements {
+            let area = &self.areas[advertisement.area];
+            let Some(mut candidate) = Candidate::new(advertisement, &area.graph, &area.spf) else { continue };
+            candidate.mark(
+                set.key
+                    .treatment
+                    .summaries
+                    .iter()
+                    .any(|(area, node)| (*area, node) == (advertisement.area, &advertisement.node)),
+            );
+            if let (Some(policy), Some(prefix)) = (&area.import, set.sample)
+                && candidate.is_local()
+                && self.is_loop_free()
+            {
+                candidate.import(prefix, policy);
+            }
+            candidates.push(candidate);
+        }
+        candidates
+    }
+
+    /// The advertisers that traffic for the prefixes of `set` goes to.
+    pub(super) fn winners<'a>(self, set: &'a AdvertiserSet) -> Winners<'a> {
+        let candidates = self.candidates(set);
+        let is_between_areas =
+            candidates.iter().any(|it| it.advertisement.area != candidates[0].advertisement.area);
+        match set.sample {
+            Some(prefix) if is_between_areas && self.is_loop_free() => {
+                border::choose(self, prefix, &candidates)
+            }
+            _ => winners(candidates.into_iter()),
+        }
+    }
 }
 
 /// Fills `hops` with the next hops to `winners`. It stays empty if this node is one of them, or if there are

@@ -7,12 +7,17 @@ use std::{
     sync::Arc,
 };
 
+use smallvec::SmallVec;
 use typed_index_collections::TiVec;
 use weft_fib::NextHop;
 use weft_proto::{Map, NodeName, Prefix};
 
 use super::Learned;
-use crate::{AreaId, id::SetId, route::Attributes};
+use crate::{
+    AreaId,
+    id::SetId,
+    route::{Attributes, PerFamily},
+};
 
 /// One node's advertisement of a prefix in one area.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,8 +32,18 @@ pub struct Advertisement {
 pub(super) struct SetKey {
     /// Sorted. One is there twice while its prefix is in two of a node's keys.
     pub(super) advertisements: Vec<Advertisement>,
+    pub(super) treatment: Treatment,
+}
+
+/// What else bears on the route to a prefix.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Treatment {
     /// The statement of the RIB policy that applies.
     pub(super) statement: Option<usize>,
+    /// Which rules of the policies, and which summaries, match it. It is left out where they have no say in selection.
+    pub(super) class: SmallVec<[bool; 8]>,
+    /// The advertisers for which it is a summary. It is left out unless there is also a real route to prefer.
+    pub(super) summaries: Vec<(AreaId, NodeName)>,
 }
 
 #[derive(Default)]
@@ -39,7 +54,15 @@ pub(super) struct AdvertiserSet {
     /// What the FIB has been given.
     pub(super) hops: Vec<NextHop>,
     pub(super) learned: Option<Arc<Learned>>,
-    prefixes: usize,
+    /// One of its prefixes, or one that was. Policies treat all alike, as far as selection goes.
+    pub(super) sample: Option<Prefix>,
+    pub(super) prefixes: PerFamily<usize>,
+}
+
+impl AdvertiserSet {
+    fn is_empty(&self) -> bool {
+        self.prefixes == PerFamily::default()
+    }
 }
 
 /// One change to a prefix's advertisers.
@@ -47,12 +70,14 @@ pub(super) struct AdvertiserSet {
 pub(super) struct Edit {
     pub(super) remove: Option<Advertisement>,
     pub(super) add: Option<Advertisement>,
-    pub(super) statement: Option<usize>,
+    pub(super) treatment: Treatment,
 }
 
 pub(super) struct Sets {
     node: NodeName,
     table: Map<Prefix, SetId>,
+    /// How many prefixes other nodes advertise.
+    remote: PerFamily<usize>,
     /// A free slot has no advertisements.
     slots: TiVec<SetId, AdvertiserSet>,
     ids: Map<Arc<SetKey>, SetId>,
@@ -87,6 +112,7 @@ impl Sets {
         Self {
             node,
             table: Map::default(),
+            remote: PerFamily::default(),
             slots: TiVec::new(),
             ids: Map::default(),
             created: Vec::new(),
@@ -107,7 +133,11 @@ impl Sets {
     }
 
     pub(super) fn live(&self) -> impl Iterator<Item = (SetId, &AdvertiserSet)> {
-        self.slots.iter_enumerated().filter(|(_, set)| set.prefixes > 0)
+        self.slots.iter_enumerated().filter(|(_, set)| !set.is_empty())
+    }
+
+    pub(super) fn remote_prefixes(&self) -> PerFamily<usize> {
+        self.remote
     }
 
     pub(super) fn take_created(&mut self) -> Vec<SetId> {
@@ -126,14 +156,17 @@ impl Sets {
             }
         };
         if let Some(id) = to {
-            self.slots[id].prefixes += 1;
+            *self.slots[id].prefixes.of(prefix) += 1;
+            self.slots[id].sample = Some(prefix);
+            *self.remote.of(prefix) += usize::from(self.slots[id].is_remote);
             self.table.insert(prefix, id);
         } else {
             self.table.remove(&prefix);
         }
         if let Some(id) = from {
-            self.slots[id].prefixes -= 1;
-            if self.slots[id].prefixes == 0 {
+            *self.slots[id].prefixes.of(prefix) -= 1;
+            *self.remote.of(prefix) -= usize::from(self.slots[id].is_remote);
+            if self.slots[id].is_empty() {
                 self.emptied.push(id);
             }
         }
@@ -151,7 +184,14 @@ impl Sets {
         }
         advertisements.sort();
         let is_remote = advertisements.iter().any(|it| it.node != self.node);
-        let key = Arc::new(SetKey { statement: edit.statement, advertisements });
+        let mut treatment = edit.treatment.clone();
+        if !(is_remote && self.class_matters(&advertisements)) {
+            treatment.class.clear();
+        }
+        if treatment.summaries.len() == advertisements.len() {
+            treatment.summaries.clear();
+        }
+        let key = Arc::new(SetKey { advertisements, treatment });
         match self.ids.entry(key.clone()) {
             Entry::Occupied(known) => Some(*known.get()),
             Entry::Vacant(place) => {
@@ -164,13 +204,21 @@ impl Sets {
         }
     }
 
+    /// Selection applies policies only to this node's own advertisements, and where preferences could draw traffic
+    /// from one area to another. Telling prefixes apart anywhere else would only multiply the kernel's groups.
+    fn class_matters(&self, advertisements: &[Advertisement]) -> bool {
+        let is_between_areas = advertisements.iter().any(|it| it.area != advertisements[0].area);
+        advertisements.iter().any(|it| it.node == self.node)
+            || (is_between_areas && preferences_differ(advertisements))
+    }
+
     /// Ends the sets that have no prefix, as of FIB update `sequence`. Returns those that had next hops.
     pub(super) fn sweep(&mut self, sequence: u64) -> Vec<SetId> {
         self.last_move = None;
         let mut had_hops = Vec::new();
         for id in std::mem::take(&mut self.emptied) {
             let slot = &mut self.slots[id];
-            if slot.prefixes == 0 && self.ids.remove(&slot.key).is_some() {
+            if slot.is_empty() && self.ids.remove(&slot.key).is_some() {
                 if !std::mem::take(slot).hops.is_empty() {
                     had_hops.push(id);
                 }
@@ -191,4 +239,10 @@ impl Sets {
     pub(super) fn awaits_acknowledgement(&self, sequence: u64) -> bool {
         self.retired.back().is_some_and(|(retired, _)| *retired == sequence)
     }
+}
+
+/// Whether preferences have a say in the choice among `advertisements`.
+pub(super) fn preferences_differ(advertisements: &[Advertisement]) -> bool {
+    let preferences = |it: &Advertisement| (it.attributes.path_preference, it.attributes.source_preference);
+    advertisements.iter().any(|it| preferences(it) != preferences(&advertisements[0]))
 }

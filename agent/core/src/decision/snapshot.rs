@@ -6,13 +6,19 @@ use std::{sync::Arc, time::Instant};
 use bytes::Bytes;
 use prost::Message;
 use typed_index_collections::TiVec;
-use weft_proto::{AreaName, NodeName, Prefix, wire::routing::AdjacencyDb};
+use weft_proto::{
+    AreaName, NodeName, Prefix,
+    wire::routing::{AdjacencyDb, ImportPolicy},
+};
 
-use super::{Advertisement, Decision, Destination, Graph, PathError, Paths, RibPolicy, Spf, topology};
+use super::{
+    Advertisement, Decision, Destination, Graph, PathError, Paths, PolicyConflict, RibPolicy, Spf, topology,
+};
 use crate::{
     AreaId,
     config::Config,
     kvstore::{Key, RoutingKey},
+    policy::Policy,
     route::PrefixTable,
 };
 
@@ -43,8 +49,18 @@ impl AreaSnapshot {
 
     /// What `node` says of its links, if it is in the area.
     fn adjacencies(&self, node: &NodeName) -> Option<AdjacencyDb> {
-        let wanted = RoutingKey::Adjacencies.of(node);
-        AdjacencyDb::decode(self.keys.iter().find(|(key, _)| *key == wanted)?.1.clone()).ok()
+        AdjacencyDb::decode(self.value(RoutingKey::Adjacencies, node)?).ok()
+    }
+
+    /// The import policy that `node` has published.
+    fn import_policy(&self, node: &NodeName) -> Option<Policy> {
+        let value = self.value(RoutingKey::Import, node).filter(|value| !value.is_empty())?;
+        Policy::from_wire(ImportPolicy::decode(value).ok()?)
+    }
+
+    fn value(&self, kind: RoutingKey, node: &NodeName) -> Option<Bytes> {
+        let wanted = kind.of(node);
+        self.keys.iter().find(|(key, _)| *key == wanted).map(|(_, value)| value.clone())
     }
 }
 
@@ -66,15 +82,18 @@ impl Snapshot {
     }
 
     /// Runs Decision for any `node`, on the areas that it shares with this one. `None` if it is in none of them.
-    /// Another node's config is not known here, so it is taken to have no policy and no summary.
+    /// Of another node's config only the import policies are known here. It is taken to have no other, and no summary.
     pub fn decide_for(&self, node: &NodeName) -> Option<Decision> {
         if *node == self.config.node {
             return Some(self.decide());
         }
         let shared: Vec<_> =
             self.areas.iter().filter_map(|area| Some((area, area.adjacencies(node)?))).collect();
-        let decision =
+        let mut decision =
             Decision::without_policies(node, shared.iter().map(|(area, _)| area.name.clone()), self.taken);
+        for (state, (area, _)) in decision.areas.iter_mut().zip(&shared) {
+            state.import = area.import_policy(node);
+        }
         (!shared.is_empty()).then(|| self.run(decision, shared.into_iter()))
     }
 
@@ -89,8 +108,15 @@ impl Snapshot {
                 decision.key_changed(index.into(), key, Some(value));
             }
         }
-        decision.compute(1, self.taken);
+        decision.update(1, self.taken);
         decision
+    }
+
+    /// The next hops whose import policies send packets elsewhere than this node means them to go, or nowhere.
+    pub fn policy_conflicts(&self) -> Vec<PolicyConflict> {
+        let decision = self.decide();
+        let areas = self.areas.iter_enumerated();
+        areas.flat_map(|(id, area)| decision.policy_conflicts(id, |node| area.import_policy(node))).collect()
     }
 
     /// Every advertisement of `prefix`, before any import policy. It decodes every `prefix:` key.

@@ -82,6 +82,11 @@ impl Spf {
         self.depths.get(node).copied().unwrap_or(0)
     }
 
+    /// The most links on any shortest path.
+    pub(super) fn max_depth(&self) -> u32 {
+        self.depths.iter().copied().max().unwrap_or(0)
+    }
+
     /// The places, among the source's edges, of those that start a shortest path to `node`.
     pub(super) fn first_hops(&self, node: NodeId) -> impl Iterator<Item = usize> {
         let words =

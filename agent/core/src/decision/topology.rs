@@ -39,6 +39,9 @@ pub struct TopologyNode {
     /// What it understands beyond the first release.
     #[serde(default)]
     pub features: Vec<String>,
+    /// Whether it says that it drops transit traffic.
+    #[serde(default)]
+    pub cannot_forward: bool,
 }
 
 /// A link of an area.
@@ -131,6 +134,7 @@ fn nodes(graph: &Graph, spf: &Spf) -> Vec<TopologyNode> {
             name: node.name.to_string(),
             drain: node.drain,
             cost: spf.cost(id),
+            cannot_forward: node.cannot_forward(),
             features: node.features().known().map(|feature| feature.name().into()).collect(),
         })
         .collect()
@@ -169,7 +173,7 @@ pub(super) fn ends<'a>(
         Destination::Node(name) => {
             let id = graph.id(name)?;
             let preference = Attributes::default().preference();
-            Some((Rank { drain: Drain::None, preference, cost: spf.cost(id)? }, vec![id]))
+            Some((Rank { summary: false, drain: Drain::None, preference, cost: spf.cost(id)? }, vec![id]))
         }
         Destination::Prefix(_) => {
             let winners = selection::winners(advertised.filter_map(|it| Candidate::new(it, graph, spf)));

@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use weft_proto::{
     AreaName, NodeName,
-    wire::kvstore::{Open, Value, frame::Body},
+    wire::kvstore::{Open, Progress, Value, frame::Body},
 };
 
 use super::{
@@ -34,6 +34,10 @@ pub struct Area {
     pub(super) counters: Counters,
     pub(super) changes: Vec<Change>,
     pub(super) comparisons: Vec<Comparison>,
+    /// What peers have said of ordered updates. `None` is a new session, or none, in which nothing has been said.
+    heard: BTreeMap<NodeName, Option<Progress>>,
+    /// Whether a first sync has ever been done, with any peer.
+    pub(super) has_synced: bool,
     /// Whether routing keys under our name that we do not hold are withdrawn as they turn up.
     withdraws_leftovers: bool,
     /// The number of the last sync that this node started.
@@ -56,6 +60,8 @@ impl Area {
             counters: Counters::default(),
             changes: Vec::new(),
             comparisons: Vec::new(),
+            heard: BTreeMap::new(),
+            has_synced: false,
             withdraws_leftovers: false,
             last_sync: 0,
             anti_entropy_at: now + jittered(settings.anti_entropy, &mut rng),
@@ -84,6 +90,18 @@ impl Area {
         if self.counters.undecodable.is_power_of_two() {
             tracing::warn!(?key, total = self.counters.undecodable, "routing value does not decode");
         }
+    }
+
+    /// Tells `peer` of an ordered update, in place of anything that it has not been told yet.
+    pub(crate) fn send_progress(&mut self, peer: &NodeName, progress: Progress) {
+        if let Some(session) = self.peers.get_mut(peer).and_then(|peer| peer.session.as_mut()) {
+            session.progress_due = Some(progress);
+        }
+    }
+
+    /// The last word of each peer that has spoken of an ordered update. `None` means that all it said is void.
+    pub(crate) fn take_progress(&mut self) -> BTreeMap<NodeName, Option<Progress>> {
+        std::mem::take(&mut self.heard)
     }
 
     /// Starts a comparison with `peer`, which ends in a [`Comparison`]. Returns false if it is not connected.
@@ -142,8 +160,8 @@ impl Area {
 
     /// The routing keys under this node's name, whichever incarnation wrote them.
     pub(crate) fn own_routing_keys(&self) -> Vec<(RoutingKey, Record)> {
-        let single =
-            [RoutingKey::Adjacencies, RoutingKey::Sid].map(|kind| self.store.entry(&kind.of(&self.node)));
+        let single = [RoutingKey::Adjacencies, RoutingKey::Sid, RoutingKey::Import]
+            .map(|kind| self.store.entry(&kind.of(&self.node)));
         let shards = format!("prefix:{}:", self.node);
         let all = single.into_iter().flatten().chain(self.store.with_prefix(&shards));
         all.filter_map(|(key, record)| Some((RoutingKey::parse(key)?.0, record.clone()))).collect()
@@ -227,6 +245,7 @@ impl Area {
     pub(super) fn open_session(&mut self, name: &NodeName, theirs: Open, now: Instant) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
             peer.session = Some(Session::new(self.node < *name, now));
+            self.heard.insert(name.clone(), None);
             if let Some(tree) = &mut self.tree
                 && theirs.flood_tree
             {
@@ -237,6 +256,9 @@ impl Area {
 
     pub(super) fn close_session(&mut self, name: &NodeName) {
         let session = self.peers.get_mut(name).and_then(|peer| peer.session.take());
+        if session.is_some() {
+            self.heard.insert(name.clone(), None);
+        }
         if session.is_some_and(|session| session.is_comparing()) {
             self.comparisons.push(Comparison {
                 area: self.name.clone(),
@@ -277,6 +299,10 @@ impl Area {
                 }
                 return;
             }
+            Body::Progress(progress) => {
+                self.heard.insert(from.clone(), Some(progress));
+                return;
+            }
             Body::Digest(digest) => {
                 let buckets = session.buckets.insert(sync::answer_digest(&digest, &self.store));
                 session.initialized |= buckets.digests.is_empty();
@@ -301,6 +327,8 @@ impl Area {
         }
         peer.progress = now;
         session.initialized |= session.initiator.as_ref().is_some_and(sync::Initiator::is_answered);
+        peer.has_synced |= session.initialized;
+        self.has_synced |= session.initialized;
         values.retain(|value| value.value.is_some());
         self.counters.sync_values_received += values.len() as u64;
         self.merge_from(from, &values, now);

@@ -69,10 +69,12 @@ impl Connection {
         });
     }
 
-    pub(super) fn fail(&mut self, error: String, now: Instant) {
+    /// A peer that was added `by_hand` may know nothing of this node, so its dial is not waited for.
+    pub(super) fn fail(&mut self, error: String, by_hand: bool, now: Instant) {
         let backoff = BACKOFF.delay(self.failures);
-        self.status =
-            Status::Down { dial_at: now + if self.leads { backoff } else { backoff + FOLLOWER_DELAY } };
+        self.status = Status::Down {
+            dial_at: now + if self.leads || by_hand { backoff } else { backoff + FOLLOWER_DELAY },
+        };
         self.failures = self.failures.saturating_add(1);
         self.last_error = Some(error);
     }

@@ -11,7 +11,7 @@ pub(crate) const MAX_KEY_BYTES: usize = 1024;
 /// The largest value.
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 
-/// `weft:` is kept for the keys of later versions, which this one must relay and must not let users write.
+/// `weft:` holds the keys that came after the first release. An agent relays those that it does not know.
 const RESERVED: [&str; 4] = ["adj:", "prefix:", "sid:", "weft:"];
 
 /// What one of Weft's own keys holds.
@@ -23,6 +23,8 @@ pub enum RoutingKey {
     Prefixes(u32),
     /// `sid:<node>`
     Sid,
+    /// `weft:import:<node>`
+    Import,
 }
 
 impl RoutingKey {
@@ -31,6 +33,7 @@ impl RoutingKey {
         match key.split_once(':')? {
             ("adj", node) => Some((Self::Adjacencies, node)),
             ("sid", node) => Some((Self::Sid, node)),
+            ("weft", rest) => Some((Self::Import, rest.strip_prefix("import:")?)),
             ("prefix", rest) => {
                 let (node, text) = rest.split_once(':')?;
                 // `07` and `+7` would be second names for shard 7.
@@ -46,6 +49,7 @@ impl RoutingKey {
             Self::Adjacencies => format!("adj:{node}"),
             Self::Prefixes(shard) => format!("prefix:{node}:{shard}"),
             Self::Sid => format!("sid:{node}"),
+            Self::Import => format!("weft:import:{node}"),
         }
         .into()
     }

@@ -33,7 +33,7 @@ pub use key::{Key, Lane};
 pub use key::{MAX_VALUE_BYTES, RoutingKey};
 pub use own::Ownership;
 use peer::{Origin, Peer};
-pub use query::{AreaError, FloodRoot, FloodTree, PeerOrigin, PeerState, PeerView};
+pub use query::{AreaError, Completeness, FloodRoot, FloodTree, PeerOrigin, PeerState, PeerView};
 pub use record::Record;
 use serde::{Deserialize, Serialize};
 pub(crate) use store::MAX_ROUTING_TTL;
@@ -77,6 +77,8 @@ pub enum PeerEvent {
     Received(Frame),
     /// The lane can take another message.
     Sent(Lane),
+    /// The connection or the dial is not getting through, and another link might do better.
+    Stalled,
 }
 
 /// Work for the transport.
@@ -259,8 +261,10 @@ impl KvStore {
         }
         let announce = old.is_none_or(|old| old.manual.is_some() != origin.manual.is_some());
         let open = frame(open(area, origin));
-        area.peers.entry(name.clone()).or_insert(Peer { origin, session: None, progress: now }).origin =
-            origin;
+        area.peers
+            .entry(name.clone())
+            .or_insert(Peer { origin, session: None, progress: now, has_synced: false })
+            .origin = origin;
         if let Some(channel) = connection.channel() {
             channel.control.extend(announce.then_some(open));
             if let Some(theirs) = channel.opened.get(&area.name) {
@@ -298,7 +302,11 @@ impl KvStore {
             if connection.failures >= 2 && connection.failures.is_power_of_two() {
                 tracing::warn!(peer = %name, "KvStore connection keeps failing: {error}");
             }
-            connection.fail(error, now);
+            let by_hand = self
+                .areas
+                .values()
+                .any(|area| area.peers.get(name).is_some_and(|peer| peer.origin.manual.is_some()));
+            connection.fail(error, by_hand, now);
         }
     }
 
@@ -329,6 +337,7 @@ impl KvStore {
                     channel.busy[lane as usize] = false;
                 }
             }
+            PeerEvent::Stalled => {}
             PeerEvent::Received(frame) => self.receive(name, frame, now),
         }
     }

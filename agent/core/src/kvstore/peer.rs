@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft_proto::wire::kvstore::{Buckets, Flood, Want, frame::Body};
+use weft_proto::wire::kvstore::{Buckets, Flood, Progress, Want, frame::Body};
 
 use super::{
     PeerState,
@@ -41,6 +41,8 @@ pub(crate) struct Peer {
     pub(super) session: Option<Session>,
     /// When it was added, or a sync with it last moved.
     pub(super) progress: Instant,
+    /// Whether a first sync has ever been done, on this connection or an earlier one.
+    pub(super) has_synced: bool,
 }
 
 impl Peer {
@@ -74,6 +76,8 @@ pub(crate) struct Session {
     pub(super) buckets: Option<Buckets>,
     pub(super) sync_due: bool,
     pub(super) compare_due: bool,
+    /// The news of an ordered update that is still to be sent.
+    pub(super) progress_due: Option<Progress>,
     asked: Instant,
     missing: BTreeSet<String>,
     rate_limit: RateLimit,
@@ -90,6 +94,7 @@ impl Session {
             buckets: None,
             sync_due: leads,
             compare_due: false,
+            progress_due: None,
             asked: now,
             missing: BTreeSet::new(),
             rate_limit: RateLimit::new(FLOOD_BURST, now),
@@ -134,6 +139,10 @@ impl Session {
         store: &Store,
         now: Instant,
     ) -> Option<Body> {
+        // After the floods, so that the peer has the topology that it speaks of.
+        if lane == Lane::Adjacency && !self.outbox.is_waiting(lane) {
+            return self.progress_due.take().map(Body::Progress);
+        }
         if lane == Lane::Routing && !self.missing.is_empty() {
             return Some(Body::Want(Want { keys: std::mem::take(&mut self.missing).into_iter().collect() }));
         }

@@ -47,6 +47,24 @@ pub enum PeerOrigin {
     Remote,
 }
 
+/// Whether a store can be taken to hold all keys of its area.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Completeness {
+    /// It has synced with each of its peers.
+    Complete,
+    /// It has never had a peer to sync with.
+    Alone,
+    /// It has synced with some peer, but never with this one.
+    Partial(NodeName),
+    /// It has peers, and has synced with none.
+    Unsynced {
+        /// One of them.
+        peer: NodeName,
+        /// When a sync with any of them last moved.
+        progress: Instant,
+    },
+}
+
 /// One peer in one area.
 #[derive(Clone, Debug)]
 pub struct PeerView {
@@ -151,6 +169,11 @@ impl KvStore {
         self.get(area).and_then(|area| area.peers.get(name)).map_or(PeerState::Idle, |peer| peer.state())
     }
 
+    /// Whether `name` is a peer in `area` with which no sync has ever been done.
+    pub(crate) fn has_never_synced(&self, area: &AreaName, name: &NodeName) -> bool {
+        self.get(area).and_then(|area| area.peers.get(name)).is_some_and(|peer| !peer.has_synced)
+    }
+
     /// When the first sync with a peer last moved, unless it is done.
     pub(crate) fn first_sync_progress(&self, area: &AreaName, name: &NodeName) -> Option<Instant> {
         self.get(area)?.peers.get(name).filter(|peer| !peer.is_initialized()).map(|peer| peer.progress)
@@ -168,6 +191,19 @@ impl KvStore {
 }
 
 impl Area {
+    /// Whether the store can be taken to hold all keys of the area.
+    pub fn completeness(&self) -> Completeness {
+        let waiting = self.peers.iter().filter(|(_, peer)| !peer.has_synced);
+        match (self.has_synced, waiting.max_by_key(|(_, peer)| peer.progress)) {
+            (true, None) => Completeness::Complete,
+            (true, Some((name, _))) => Completeness::Partial(name.clone()),
+            (false, None) => Completeness::Alone,
+            (false, Some((name, peer))) => {
+                Completeness::Unsynced { peer: name.clone(), progress: peer.progress }
+            }
+        }
+    }
+
     /// The number of peers, connected or not.
     pub fn peer_count(&self) -> usize {
         self.peers.len()
@@ -180,7 +216,12 @@ impl Area {
 
     /// Every node's keys of the kinds that Decision reads.
     pub(crate) fn topology_and_prefixes(&self) -> impl Iterator<Item = (&Key, &Record)> {
-        ["adj:", "prefix:"].into_iter().flat_map(|kind| self.store.with_prefix(kind))
+        ["adj:", "prefix:", "weft:import:"].into_iter().flat_map(|kind| self.store.with_prefix(kind))
+    }
+
+    /// The import policy that `node` has published. It is empty if the node has none.
+    pub(crate) fn import_policy_of(&self, node: &NodeName) -> &[u8] {
+        self.store.get(&RoutingKey::Import.of(node)).map_or(&[], |record| &record.value)
     }
 
     /// What the store has under one of this node's routing keys.

@@ -2,19 +2,25 @@
 
 mod connectivity;
 mod dampening;
+mod peering;
 mod query;
+mod readiness;
 mod rtt;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::{Ipv6Addr, SocketAddrV6},
+    net::Ipv6Addr,
+    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use connectivity::Connectivity;
 use dampening::Dampening;
+pub use peering::Path;
 pub use query::{AdjacencyView, InterfaceView};
+pub use readiness::Readiness;
+use readiness::Signals;
 use rtt::RttMetric;
 use weft_proto::{AreaName, Link, Metric, NodeName, wire::routing::Adjacency};
 use weft_spark::{Command, Neighbor, NeighborId, State};
@@ -65,12 +71,34 @@ impl Interface {
     }
 }
 
+/// What a neighbour advertises of its end of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RemoteEnd {
+    pub(crate) held: bool,
+    pub(crate) drain: Drain,
+}
+
+/// Whom a list of adjacencies is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Audience {
+    /// The other nodes.
+    Fabric,
+    /// This node's Decision, before its first routes. Nobody routes through the node yet, so it may use any link.
+    FirstRoutes,
+    /// This node's Decision from then on.
+    OwnRoutes,
+}
+
 /// A neighbour that is adjacent.
 struct Adjacent {
     neighbor: Neighbor,
     label: Option<u32>,
     rtt: RttMetric,
     connectivity: Connectivity,
+    readiness: Readiness,
+    remote: Option<RemoteEnd>,
+    /// When the KvStore last stalled on its link.
+    stalled: Option<Instant>,
     /// The place of its last change among all changes.
     serial: u64,
 }
@@ -84,23 +112,6 @@ impl Adjacent {
     fn is_held(&self) -> bool {
         self.neighbor.state == State::Hold || self.is_disconnected()
     }
-}
-
-/// The link over which to talk to a neighbour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Path {
-    /// The neighbour's address, scoped to our interface.
-    pub remote: SocketAddrV6,
-    /// The address that it knows us by.
-    pub local: Option<Ipv6Addr>,
-}
-
-/// A neighbour as a KvStore peer.
-pub(crate) struct Peering {
-    pub(crate) incarnation: u64,
-    pub(crate) path: Path,
-    /// The areas that it shares with this node.
-    pub(crate) areas: Vec<AreaName>,
 }
 
 /// What has changed since the last look.
@@ -242,23 +253,101 @@ impl LinkMonitor {
         } else {
             let (label, connectivity) = (self.free_label(), Connectivity::new(neighbor.state));
             let rtt = RttMetric::default();
-            self.adjacent.insert(id, Adjacent { neighbor, label, rtt, connectivity, serial: self.serial });
+            // Only an adjacency of our last incarnation begins in RESTART, and it is in use.
+            let readiness =
+                if neighbor.state == State::Restart { Readiness::Ready } else { Readiness::Syncing };
+            self.adjacent.insert(
+                id,
+                Adjacent {
+                    neighbor,
+                    label,
+                    rtt,
+                    connectivity,
+                    readiness,
+                    remote: None,
+                    stalled: None,
+                    serial: self.serial,
+                },
+            );
         }
     }
 
-    /// Holds or releases each adjacency, by whether the KvStore is connected to its node in its area.
-    pub(crate) fn follow_store(&mut self, peer: impl Fn(&AreaName, &NodeName) -> PeerState, now: Instant) {
+    /// Holds or releases each adjacency, by how far the KvStore has come with its node and the FIB with its routes.
+    /// `answered` is the last update that the FIB has dealt with.
+    pub(crate) fn follow_progress(
+        &mut self,
+        peer: impl Fn(&AreaName, &NodeName) -> PeerState,
+        answered: u64,
+        now: Instant,
+    ) {
         for adjacent in self.adjacent.values_mut() {
             let (Neighbor { id, area, state, .. }, was_held) = (&adjacent.neighbor, adjacent.is_held());
-            let connected = area.as_ref().is_some_and(|area| peer(area, &id.node) != PeerState::Idle);
-            adjacent.connectivity = adjacent.connectivity.next(connected, *state, now);
-            self.changes.adjacencies |= adjacent.is_held() != was_held;
-            if adjacent.is_held() && !was_held {
+            let peer = area.as_ref().map_or(PeerState::Idle, |area| peer(area, &id.node));
+            adjacent.connectivity = adjacent.connectivity.next(peer != PeerState::Idle, *state, now);
+            let held = adjacent.is_held();
+            if held && !was_held {
                 let interface = self.interfaces.get(&id.ifindex).map(|interface| &interface.link.name);
                 tracing::warn!(neighbor = %id.node, interface, "adjacency held: the KvStore cannot connect");
                 self.changes.urgent = true;
             }
+            let signals =
+                Signals { held, synced: peer == PeerState::Initialized, remote: adjacent.remote, answered };
+            let readiness = adjacent.readiness.next(signals);
+            self.changes.adjacencies |= held != was_held || readiness != adjacent.readiness;
+            adjacent.readiness = readiness;
         }
+    }
+
+    /// The first routes are about to be computed. The start does not go on until the kernel has them, so each link
+    /// that they will use needs no wait of its own. Nor does one that was `in_service` before a graceful restart.
+    pub(crate) fn begin_routing(&mut self, in_service: impl Fn(&NeighborId) -> bool) {
+        for (id, adjacent) in &mut self.adjacent {
+            let usable = adjacent.readiness == Readiness::Computing && adjacent.remote.is_some();
+            if !adjacent.is_held() && (usable || in_service(id)) {
+                adjacent.readiness = Readiness::Ready;
+            }
+        }
+        self.changes.adjacencies = true;
+    }
+
+    /// The FIB's updates up to `sequence` have every route that follows from the stores. Returns whether any
+    /// adjacency was waiting for that.
+    pub(crate) fn routes_computed(&mut self, sequence: u64) -> bool {
+        let mut any = false;
+        for adjacent in self.adjacent.values_mut() {
+            if adjacent.readiness == Readiness::Computing && adjacent.remote.is_some() {
+                (adjacent.readiness, any) = (Readiness::Installing(sequence), true);
+            }
+        }
+        any
+    }
+
+    /// Takes what `node` now says of each of its links to this one.
+    pub(crate) fn follow_remote_ends(
+        &mut self,
+        node: &NodeName,
+        remote: impl Fn(&Neighbor) -> Option<RemoteEnd>,
+    ) {
+        let mut drain_changed = false;
+        for (_, adjacent) in self.adjacent.range_mut(ids_of(node)) {
+            let old = std::mem::replace(&mut adjacent.remote, remote(&adjacent.neighbor));
+            let [was, is] = [old, adjacent.remote].map(|end| end.map_or(Drain::None, |end| end.drain));
+            drain_changed |= was != is;
+        }
+        if drain_changed {
+            self.choose_path_afresh(node);
+        }
+    }
+
+    /// The operator's wishes have changed from `old` to `new`.
+    pub(crate) fn intent_changed(&mut self, old: &Intent, new: &Intent) {
+        let redrained = self.adjacent.keys().filter(|id| {
+            self.link(id.ifindex).is_some_and(|link| old.link(&link.name).drain != new.link(&link.name).drain)
+        });
+        for node in redrained.map(|id| id.node.clone()).collect::<Vec<_>>() {
+            self.choose_path_afresh(&node);
+        }
+        self.readvertise();
     }
 
     fn free_label(&self) -> Option<u32> {
@@ -306,24 +395,8 @@ impl LinkMonitor {
         }
     }
 
-    fn links_to(&self, node: &NodeName) -> impl Iterator<Item = &Adjacent> {
-        let id = |index| NeighborId { node: node.clone(), ifindex: index, remote_ifindex: index };
-        self.adjacent.range(id(0)..=id(u32::MAX)).map(|(_, adjacent)| adjacent)
-    }
-
-    /// The newest process of `node` that can be a peer.
-    pub(crate) fn peering(&self, node: &NodeName) -> Option<Peering> {
-        let live = || self.links_to(node).filter(|adjacent| adjacent.neighbor.peer.is_some());
-        let peer = live().max_by_key(|adjacent| adjacent.serial)?.neighbor.peer?;
-        let current = || live().filter(|adjacent| adjacent.neighbor.peer == Some(peer));
-        // The link that has stood longest is the one least likely to go.
-        let path = &current().min_by_key(|adjacent| adjacent.serial)?.neighbor;
-        let areas = current().filter_map(|adjacent| adjacent.neighbor.area.clone()).collect();
-        let path = Path {
-            remote: SocketAddrV6::new(path.address, peer.quic_port, 0, path.id.ifindex),
-            local: self.link(path.id.ifindex).and_then(|link| link.link_local),
-        };
-        Some(Peering { incarnation: peer.incarnation, path, areas })
+    fn links_to(&self, node: &NodeName) -> impl Iterator<Item = &Adjacent> + use<'_> {
+        self.adjacent.range(ids_of(node)).map(|(_, adjacent)| adjacent)
     }
 
     /// An operator's metric beats the config's, and that a measured one.
@@ -339,21 +412,28 @@ impl LinkMonitor {
     }
 
     /// This node's adjacencies in `area`, in a fixed order.
-    pub(crate) fn adjacencies(&self, area: &AreaName, intent: &Intent) -> Vec<Adjacency> {
+    pub(crate) fn adjacencies(&self, area: &AreaName, intent: &Intent, audience: Audience) -> Vec<Adjacency> {
         let in_area = self.adjacent.values().filter(|adjacent| adjacent.neighbor.area.as_ref() == Some(area));
         let describe = |adjacent: &Adjacent| {
             let Neighbor { id, address, .. } = &adjacent.neighbor;
             let interface = &self.interfaces.get(&id.ifindex)?.link.name;
             let drain = intent.link(interface).drain;
+            let soft_drains =
+                [drain, intent.drain].iter().filter(|&&drain| drain == Drain::Soft).count() as u32;
+            let last_resort = audience == Audience::OwnRoutes && adjacent.readiness.is_last_resort();
+            let unready = match audience {
+                Audience::Fabric => adjacent.readiness.is_advertised_as_held(),
+                Audience::FirstRoutes => false,
+                Audience::OwnRoutes => adjacent.readiness == Readiness::Syncing,
+            };
             Some(Adjacency {
                 neighbor: id.node.to_string(),
                 ifindex: id.ifindex,
                 remote_ifindex: id.remote_ifindex,
                 metric: self.metric(interface, Some(adjacent), intent).get(),
-                penalty: [drain, intent.drain].iter().filter(|&&drain| drain == Drain::Soft).count() as u32
-                    * SOFT_DRAIN_PENALTY,
+                penalty: if last_resort { Metric::MAX.get() } else { soft_drains * SOFT_DRAIN_PENALTY },
                 drained: drain == Drain::Hard,
-                held: adjacent.is_held(),
+                held: adjacent.is_held() || unready,
                 interface: interface.clone(),
                 address: address.octets().to_vec().into(),
                 label: adjacent.label.unwrap_or(0),
@@ -361,6 +441,12 @@ impl LinkMonitor {
         };
         in_area.filter_map(describe).collect()
     }
+}
+
+/// The ids of every adjacency with `node`.
+fn ids_of(node: &NodeName) -> RangeInclusive<NeighborId> {
+    let id = |index| NeighborId { node: node.clone(), ifindex: index, remote_ifindex: index };
+    id(0)..=id(u32::MAX)
 }
 
 /// The neighbour that an advertised adjacency describes.

@@ -5,7 +5,7 @@ use std::time::Instant;
 use weft_proto::{Link, Metric, Prefix};
 use weft_spark::{Neighbor, NeighborId};
 
-use super::{LinkMonitor, Unused};
+use super::{LinkMonitor, Readiness, Unused};
 use crate::{intent::Intent, route::Drain};
 
 /// One of the host's interfaces.
@@ -32,6 +32,8 @@ pub struct AdjacencyView {
     pub drain: Drain,
     /// Whether it is held because the KvStore does not reach the neighbour.
     pub disconnected: bool,
+    /// How far it is from carrying transit. `None` if the neighbour is not adjacent.
+    pub readiness: Option<Readiness>,
 }
 
 impl LinkMonitor {
@@ -65,6 +67,7 @@ impl LinkMonitor {
             metric: self.metric(interface, adjacent, intent),
             label: adjacent.and_then(|adjacent| adjacent.label),
             drain: intent.link(interface).drain,
+            readiness: adjacent.map(|adjacent| adjacent.readiness),
             disconnected: adjacent.is_some_and(|adjacent| adjacent.is_disconnected()),
         }
     }

@@ -9,6 +9,7 @@ use weft_proto::{AreaName, wire::routing::AdjacencyDb};
 use crate::{
     AreaId,
     config::Config,
+    features::Features,
     kvstore::{Area, KvStore, RoutingKey},
     prefix_manager::PrefixManager,
     rate_limit::RateLimit,
@@ -19,12 +20,20 @@ use crate::{
 const ADJACENCY_SPACING: Duration = Duration::from_millis(10);
 /// Time for the withdrawals to reach the neighbours, before the connections close.
 const WITHDRAWAL_MARGIN: Duration = Duration::from_millis(50);
+/// Time for an upgraded node's prefixes to go out in their new form, before others may rely on that.
+const FEATURE_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
     Staying,
-    Draining { until: Instant },
-    Withdrawing { until: Instant },
+    /// Traffic has moved by `until`, unless a node is slow. That is waited for no longer than `limit`.
+    Draining {
+        until: Instant,
+        limit: Instant,
+    },
+    Withdrawing {
+        until: Instant,
+    },
     Gone,
 }
 
@@ -34,17 +43,24 @@ pub(super) struct Advertiser {
     adjacencies_due: bool,
     urgent: bool,
     sid_due: bool,
+    import_due: bool,
+    features: Features,
+    /// The features of the last incarnation, which stand in for them until the upgrade is done.
+    old_features: Option<(Features, Option<Instant>)>,
     rate_limit: RateLimit,
 }
 
 impl Advertiser {
-    pub(super) fn new(config: &Config, now: Instant) -> Self {
+    pub(super) fn new(config: &Config, features: Features, now: Instant) -> Self {
         Self {
             areas: config.areas().map(|(_, area)| area.name.clone()).collect(),
             phase: Phase::Staying,
             adjacencies_due: false,
             urgent: false,
             sid_due: false,
+            import_due: true,
+            features,
+            old_features: None,
             rate_limit: RateLimit::new(ADJACENCY_SPACING, now),
         }
     }
@@ -53,9 +69,10 @@ impl Advertiser {
         kv.area(self.areas[area].as_str()).expect("each configured area has a store")
     }
 
-    /// Advertises a hard drain `until` traffic has moved, and then withdraws everything.
-    pub(super) fn leave(&mut self, until: Instant) {
-        self.phase = Phase::Draining { until };
+    /// Advertises a hard drain `until` traffic has moved, or with a slow node for `patience` more. Then it
+    /// withdraws everything.
+    pub(super) fn leave(&mut self, until: Instant, patience: Duration) {
+        self.phase = Phase::Draining { until, limit: until + patience };
     }
 
     pub(super) fn is_leaving(&self) -> bool {
@@ -69,6 +86,43 @@ impl Advertiser {
     pub(super) fn adjacencies_changed(&mut self, urgent: bool) {
         self.adjacencies_due = true;
         self.urgent |= urgent;
+    }
+
+    /// Whether the store has the adjacencies as they are.
+    pub(super) fn is_up_to_date(&self) -> bool {
+        !self.adjacencies_due
+    }
+
+    pub(super) fn features(&self) -> Features {
+        self.old_features.map_or(self.features, |(old, _)| old)
+    }
+
+    /// The last incarnation's keys are still in the stores, and were written with the features `old`.
+    pub(super) fn inherit_features(&mut self, old: Features) {
+        self.old_features = Some((old.common(self.features), None)).filter(|(old, _)| *old != self.features);
+    }
+
+    /// The prefixes are published. Returns true when it is time to advertise the new features.
+    pub(super) fn finish_upgrade(&mut self, now: Instant) -> bool {
+        self.old_features.take_if(|(_, until)| *until.get_or_insert(now + FEATURE_DELAY) <= now).is_some()
+    }
+
+    pub(super) fn config_changed(&mut self) {
+        self.import_due = true;
+    }
+
+    /// Tells each area how this node imports from it, so that neighbours can find conflicts.
+    pub(super) fn publish_import(&mut self, config: &Config, kv: &mut KvStore, now: Instant) {
+        if !std::mem::take(&mut self.import_due) {
+            return;
+        }
+        for (id, area) in config.areas() {
+            let value = config.policy(area.import.as_ref()).map(|policy| policy.to_wire().encode_to_vec());
+            match value.filter(|value| !value.is_empty()) {
+                Some(value) => _ = self.store(kv, id).publish(RoutingKey::Import, value.into(), now),
+                None => self.store(kv, id).withdraw(RoutingKey::Import, now),
+            }
+        }
     }
 
     pub(super) fn sid_changed(&mut self) {
@@ -141,10 +195,20 @@ impl Advertiser {
         }
     }
 
+    /// Whether a node that is leaving has waited long enough for its traffic to move.
+    pub(super) fn may_withdraw(&self, neighbors_have_moved: impl Fn() -> bool, now: Instant) -> bool {
+        matches!(self.phase, Phase::Draining { until, limit } if limit <= now || (until <= now && neighbors_have_moved()))
+    }
+
     /// Takes the next step of leaving, if one is due. Returns true with the last.
-    pub(super) fn continue_leaving(&mut self, kv: &mut KvStore, now: Instant) -> bool {
+    pub(super) fn continue_leaving(
+        &mut self,
+        kv: &mut KvStore,
+        neighbors_have_moved: impl Fn() -> bool,
+        now: Instant,
+    ) -> bool {
         match self.phase {
-            Phase::Draining { until } if until <= now => {
+            Phase::Draining { .. } if self.may_withdraw(neighbors_have_moved, now) => {
                 for area in kv.areas_mut() {
                     for (kind, _) in area.own_routing_keys() {
                         area.withdraw(kind, now);
@@ -163,12 +227,14 @@ impl Advertiser {
 
     /// When the adjacencies may next be published, if they need to be.
     pub(super) fn publishing_deadline(&self, now: Instant) -> Option<Instant> {
-        self.adjacencies_due.then(|| self.rate_limit.ready_at(now))
+        let due = self.adjacencies_due.then(|| self.rate_limit.ready_at(now));
+        due.into_iter().chain(self.old_features.and_then(|(_, until)| until)).min()
     }
 
-    pub(super) fn leaving_deadline(&self) -> Option<Instant> {
+    pub(super) fn leaving_deadline(&self, now: Instant) -> Option<Instant> {
         match self.phase {
-            Phase::Draining { until } | Phase::Withdrawing { until } => Some(until),
+            Phase::Draining { until, limit } => Some(if now < until { until } else { limit }),
+            Phase::Withdrawing { until } => Some(until),
             Phase::Staying | Phase::Gone => None,
         }
     }

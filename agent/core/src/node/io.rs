@@ -11,9 +11,11 @@ use weft_spark::Command;
 
 use crate::{
     config::Config,
+    features::Features,
     intent::Intent,
     kvstore::{Change, Comparison, PeerAction, PeerEvent},
     link_monitor::Path,
+    route::PerFamily,
 };
 
 /// What a node finds when it starts.
@@ -28,6 +30,8 @@ pub struct Start {
     pub links: Vec<Link>,
     /// Whether the kernel still has routes of the last incarnation.
     pub warm: bool,
+    /// What it says that it understands. Only a test gives other than [`Features::ours`].
+    pub features: Features,
     /// Seeds its random choices, none of which is secret.
     pub seed: u64,
     /// When the process began.
@@ -47,6 +51,8 @@ pub enum Input {
     Peer(NodeName, PeerEvent),
     /// From the FIB.
     Fib(FibReport),
+    /// Whether the kernel forwards each family. It is taken to until this says otherwise.
+    Forwarding(PerFamily<bool>),
 }
 
 /// Work for the shell around a node, to be done in order.

@@ -12,6 +12,7 @@ mod query;
 mod startup;
 #[cfg(test)]
 mod tests;
+mod transit;
 
 use std::{
     sync::Arc,
@@ -23,12 +24,14 @@ use checkpoint::Checkpointer;
 pub use io::{Input, Output, Start};
 use programmer::Programmer;
 pub use query::{AreaStatus, Label, Status};
-pub use startup::Awaited;
+pub use startup::{Awaited, SYNC_PATIENCE};
 use startup::{Progress, Startup, Wait};
+use transit::Transit;
+pub use transit::TransitFault;
 use typed_index_collections::TiVec;
 use weft_fib::{FibReport, LinkEvent};
 use weft_proto::{
-    Prefix,
+    NodeName, Prefix,
     wire::{routing::AdjacencyDb, state::Checkpoint},
 };
 use weft_spark::Command;
@@ -36,12 +39,12 @@ use weft_spark::Command;
 use crate::{
     AreaId,
     config::Config,
-    decision::{Decision, RibPolicy},
+    decision::{Decision, RibPolicy, Standing},
     features::Features,
     init::{Event, Timeline},
     intent::Intent,
-    kvstore::{Change, KvStore, RoutingKey},
-    link_monitor::{LinkMonitor, Unused},
+    kvstore::{Change, KvStore, PeerEvent, RoutingKey},
+    link_monitor::{Audience, LinkMonitor, Unused},
     prefix_manager::{self, PrefixManager},
     route::Drain,
     segment::Segments,
@@ -63,13 +66,16 @@ pub struct Node {
     advertiser: Advertiser,
     programmer: Programmer,
     checkpointer: Checkpointer,
+    transit: Transit,
+    /// Whether the last poll has left work for the next.
+    poll_again: bool,
     outputs: Vec<Output>,
 }
 
 impl Node {
     /// Starts an incarnation.
     pub fn new(start: Start, now: Instant) -> Self {
-        let Start { config, intent, checkpoint, links, warm, seed, started, uptime } = start;
+        let Start { config, intent, checkpoint, links, warm, features, seed, started, uptime } = start;
         let checkpoint = checkpoint.filter(|saved| saved.node == config.node.as_str()).unwrap_or_default();
         let areas = config.areas.iter().map(|area| area.name.clone());
         let routing = config.segment_routing;
@@ -78,19 +84,21 @@ impl Node {
             links: LinkMonitor::new(config.clone()),
             kv: KvStore::new(config.node.clone(), areas, config.kvstore.settings(), seed, now),
             decision: Decision::new(&config, now),
-            prefixes: PrefixManager::new(&config),
+            prefixes: PrefixManager::new(&config, seed),
             segments: routing
                 .enabled
                 .then(|| Segments::new(config.node.clone(), routing.node_labels, checkpoint.sid, seed)),
             startup: Startup::new(Timeline::new(started, routing.enabled), warm),
-            advertiser: Advertiser::new(&config, now),
+            advertiser: Advertiser::new(&config, features, now),
+            transit: Transit::new(),
+            poll_again: false,
             programmer: Programmer::default(),
             checkpointer: Checkpointer::new(started, uptime, now),
             outputs: Vec::new(),
             config,
         };
         node.set_intent(intent);
-        node.startup.advance(now);
+        node.startup.advance(&[], now);
         // Spark must have the links before it can expect neighbours on them, and both before its window opens.
         for link in links {
             node.links.link_changed(link, now);
@@ -107,7 +115,7 @@ impl Node {
             );
         }
         node.links.tell_spark(Command::Discover);
-        node.startup.advance(now);
+        node.startup.advance(&[], now);
         node
     }
 
@@ -119,12 +127,17 @@ impl Node {
             Input::Spark(weft_spark::Event::Neighbor(neighbor)) => self.links.neighbor_changed(neighbor),
             Input::Spark(weft_spark::Event::Rtt(id, rtt)) => self.links.rtt_measured(&id, rtt),
             Input::Spark(weft_spark::Event::Discovered) => self.startup.discovery_ended(),
+            Input::Peer(name, PeerEvent::Stalled) => self.links.path_stalled(&name, &self.intent, now),
             Input::Peer(name, event) => {
                 // A new connection replaces the one that an earlier change of neighbours would hang up.
                 self.follow_peers(now);
                 self.kv.handle(&name, event, now);
             }
             Input::Fib(report) => self.kernel_answered(&report, now),
+            Input::Forwarding(forwarding) => {
+                self.transit.set_forwarding(forwarding);
+                self.review_transit();
+            }
         }
     }
 
@@ -136,8 +149,8 @@ impl Node {
         for (source, table) in &intent.sources {
             self.prefixes.set_source(source, table.clone());
         }
+        self.links.intent_changed(&self.intent, &intent);
         self.intent = intent;
-        self.links.readvertise();
     }
 
     /// Says which static routes are to be advertised and are in the kernel.
@@ -157,6 +170,7 @@ impl Node {
         self.kv.reconfigure(config.kvstore.settings(), now);
         self.decision.reconfigure(&config);
         self.prefixes.reconfigure(&config);
+        self.advertiser.config_changed();
         self.config = config;
     }
 
@@ -172,8 +186,12 @@ impl Node {
         }
         tracing::info!("leaving the network");
         let carries_traffic = self.is_initialized() && self.links.has_neighbor();
-        let moved = now + self.decision.ordering_time() + DRAIN_MARGIN;
-        self.advertiser.leave(if carries_traffic { moved } else { now });
+        if carries_traffic {
+            let moved = now + self.decision.ordering_time() + DRAIN_MARGIN;
+            self.advertiser.leave(moved, self.decision.ordering_patience());
+        } else {
+            self.advertiser.leave(now, Duration::ZERO);
+        }
         self.adjacencies_changed(true, now);
     }
 
@@ -195,21 +213,24 @@ impl Node {
         // Timers first, so that a link out of dampening or an expired key is among the news below.
         self.links.handle_timeout(now);
         self.kv.handle_timeout(now);
-        // Links before the store: a lost neighbour ends its session, and this node's own failures come first.
-        self.follow_links(now);
+        self.prefixes.handle_timeout(now);
+        // The store before the links: an adjacency is ready once the neighbour's key says so, and Decision must
+        // not see that key without the adjacency that goes with it.
         self.follow_store(now);
+        self.follow_links(now);
         // Each event of the start is judged by a Decision that has seen everything so far.
         self.initialize(now);
         self.advertise(now);
         // Again, because advertising has just written our own keys, and Decision must see them in this poll.
         self.follow_store(now);
         // Floods go out before routes are computed, so that the other nodes compute while this one does.
-        let actions = self.kv.poll_actions(now);
-        let flooded = !actions.is_empty();
-        self.outputs.extend(actions.into_iter().map(|(name, action)| Output::Peer(name, action)));
+        let flooded = self.send(now);
         self.outputs.extend(self.kv.take_comparisons().into_iter().map(Output::Compared));
+        self.hear_progress();
+        self.poll_again = false;
         if !self.programmer.yields(&self.decision, flooded) && self.timeline().has(Event::RibComputed) {
             self.compute(now);
+            self.follow_routes(now);
         }
         // Last, since no packet waits for the disk.
         if self.checkpointer.take_turn(now)
@@ -226,13 +247,15 @@ impl Node {
         let publishing =
             if self.prefixes.has_work() { Some(now) } else { self.advertiser.publishing_deadline(now) };
         let deadlines = [
+            self.poll_again.then_some(now),
             self.links.deadline(),
+            self.prefixes.deadline(),
             self.kv.deadline(now),
             self.decision.deadline(now),
             self.segments.as_ref().and_then(Segments::deadline),
             self.waiting_for(now).and_then(|wait| wait.until),
             publishing.filter(|_| self.is_advertising()),
-            self.advertiser.leaving_deadline(),
+            self.advertiser.leaving_deadline(now),
             self.checkpointer.deadline(now),
         ];
         deadlines.into_iter().flatten().min()
@@ -245,7 +268,8 @@ impl Node {
             self.outputs.push(Output::Spark(commands));
         }
         for name in self.links.take_changed_peers() {
-            let peering = self.links.peering(&name);
+            self.follow_remote_ends(&name);
+            let peering = self.links.peering(&name, &self.intent);
             for area in &self.config.areas {
                 let shared = peering.as_ref().filter(|peering| peering.areas.contains(&area.name));
                 self.kv.set_neighbor(&area.name, &name, shared.map(|peering| peering.incarnation), now);
@@ -254,10 +278,63 @@ impl Node {
         }
     }
 
+    fn follow_remote_ends(&mut self, node: &NodeName) {
+        self.links.follow_remote_ends(node, |neighbor| self.decision.remote_end(neighbor));
+    }
+
+    /// Gives the transport all that it can take, and returns whether there was any.
+    fn send(&mut self, now: Instant) -> bool {
+        let actions = self.kv.poll_actions(now);
+        let any = !actions.is_empty();
+        self.outputs.extend(actions.into_iter().map(|(name, action)| Output::Peer(name, action)));
+        any
+    }
+
+    fn hear_progress(&mut self) {
+        for (id, area) in self.config.areas() {
+            for (neighbor, progress) in
+                self.kv.area(area.name.as_str()).into_iter().flat_map(|it| it.take_progress())
+            {
+                self.decision.hear_progress(id, neighbor, progress);
+            }
+        }
+    }
+
+    fn standing(&self) -> Standing {
+        Standing {
+            published: self.is_advertising() && self.advertiser.is_up_to_date(),
+            installed: self.programmer.has_installed_next_hops(),
+            leaving: self.is_leaving(),
+        }
+    }
+
+    /// Tells new adjacencies and waiting neighbours how far the routes have come.
+    fn follow_routes(&mut self, now: Instant) {
+        if !self.decision.needs_spf() {
+            // The FIB may have answered already, and then no input would come to release the adjacency.
+            self.poll_again = self.links.routes_computed(self.programmer.last_sent());
+        }
+        self.poll_again |= self.advertiser.may_withdraw(|| self.decision.neighbors_have_moved(), now);
+        let messages = self.decision.progress(self.standing());
+        if messages.is_empty() {
+            return;
+        }
+        for (area, neighbor, progress) in messages {
+            if let Some(store) = self.kv.area(self.config.areas[usize::from(area)].name.as_str()) {
+                store.send_progress(&neighbor, progress);
+            }
+        }
+        self.send(now);
+    }
+
     /// Passes on all that the link monitor has found.
     fn follow_links(&mut self, now: Instant) {
         self.follow_peers(now);
-        self.links.follow_store(|area, name| self.kv.peer_state(area, name), now);
+        self.links.follow_progress(
+            |area, name| self.kv.peer_state(area, name),
+            self.programmer.last_answered(),
+            now,
+        );
         let changes = self.links.take_changes();
         if changes.addresses {
             self.prefixes.set_plain(prefix_manager::INTERFACE, self.links.networks());
@@ -272,7 +349,7 @@ impl Node {
 
     /// Decision hears of this node's adjacencies at once. The store may have to wait for the rate limit.
     fn adjacencies_changed(&mut self, urgent: bool, now: Instant) {
-        for (area, db) in self.adjacency_dbs(now).iter_enumerated() {
+        for (area, db) in self.own_adjacency_dbs(now).iter_enumerated() {
             self.decision.set_own(area, db);
         }
         self.programmer.note_event(now);
@@ -280,18 +357,30 @@ impl Node {
         self.advertiser.adjacencies_changed(urgent);
     }
 
-    fn adjacency_dbs(&self, now: Instant) -> TiVec<AreaId, AdjacencyDb> {
+    /// This node's adjacencies as its own Decision is to see them.
+    fn own_adjacency_dbs(&self, now: Instant) -> TiVec<AreaId, AdjacencyDb> {
+        let is_routing = self.timeline().has(Event::RibComputed);
+        self.adjacency_dbs(if is_routing { Audience::OwnRoutes } else { Audience::FirstRoutes }, now)
+    }
+
+    fn adjacency_dbs(&self, audience: Audience, now: Instant) -> TiVec<AreaId, AdjacencyDb> {
+        let mut summaries = Vec::new();
+        for prefix in self.prefixes.summaries() {
+            prefix.pack(&mut summaries);
+        }
         let dbs = self.config.areas().map(|(id, area)| AdjacencyDb {
             adjacencies: self.startup.as_before(
                 id,
-                self.links.adjacencies(&area.name, &self.intent),
+                self.links.adjacencies(&area.name, &self.intent, audience),
                 &self.links,
                 now,
             ),
             drain: if self.is_leaving() { Drain::Hard } else { self.intent.drain }.to_wire(),
             prefix_shards: self.prefixes.shard_count(id),
             has_sid: self.segments.is_some(),
-            features: Features::ours().to_wire(),
+            features: self.advertiser.features().to_wire(),
+            summaries: summaries.clone().into(),
+            cannot_forward: self.transit.fault().is_some(),
         });
         dbs.collect()
     }
@@ -315,8 +404,13 @@ impl Node {
         };
         let value = Some(&change.record.value).filter(|_| !change.expired);
         let mut valid = self.decision.key_changed(area, &change.key, value);
-        if let (RoutingKey::Sid, Some(segments), Ok(node)) = (kind, &mut self.segments, node.parse()) {
-            valid &= segments.key_changed(area, node, value);
+        match (kind, &mut self.segments, node.parse()) {
+            (RoutingKey::Adjacencies, _, Ok(node)) => {
+                self.decision.note_version(area, &node, value.map(|_| change.record.identity()));
+                self.follow_remote_ends(&node);
+            }
+            (RoutingKey::Sid, Some(segments), Ok(node)) => valid &= segments.key_changed(area, node, value),
+            _ => {}
         }
         self.programmer.note_event(now);
         if node == self.config.node.as_str() && self.is_initialized() {
@@ -327,22 +421,31 @@ impl Node {
         }
     }
 
-    fn waiting_for(&self, now: Instant) -> Option<Wait> {
+    fn unmet(&self) -> Vec<Wait> {
         let fib_answered = self.programmer.has_been_answered();
-        self.startup.waiting_for(
-            &Progress { config: &self.config, kv: &self.kv, decision: &self.decision, fib_answered },
-            now,
-        )
+        self.startup.unmet(&Progress {
+            config: &self.config,
+            kv: &self.kv,
+            decision: &self.decision,
+            fib_answered,
+        })
+    }
+
+    fn waiting_for(&self, now: Instant) -> Option<Wait> {
+        self.unmet().into_iter().find(|wait| wait.is_open(now))
     }
 
     /// Takes every step of the start whose signal has come.
     fn initialize(&mut self, now: Instant) {
         while let Some(event) = self.timeline().pending()
             && !self.is_leaving()
-            && self.waiting_for(now).is_none()
         {
+            let unmet = self.unmet();
+            if unmet.iter().any(|wait| wait.is_open(now)) {
+                return;
+            }
             self.take_step(event, now);
-            self.startup.advance(now);
+            self.startup.advance(&unmet, now);
             // The next step must see what this one has changed.
             self.follow_links(now);
             self.follow_store(now);
@@ -361,12 +464,17 @@ impl Node {
                 }
             }
             Event::KvStoreSynced => {
-                self.startup.take_over(&self.config, &self.kv, &self.decision, &mut self.links)
+                self.startup.take_over(&self.config, &self.kv, &self.decision, &mut self.links);
+                let last = startup::stored_adjacency_dbs(&self.config, &self.kv).flatten().next();
+                if let Some(db) = last.filter(|_| self.startup.is_warm()) {
+                    self.advertiser.inherit_features(Features::from_wire(db.features));
+                }
             }
             Event::SrSidAllocated => self.allocate_sid(now),
             Event::RibComputed => {
                 // Again, because claims may have come while the routes waited, and the labels go out with them.
                 self.allocate_sid(now);
+                self.links.begin_routing(|id| self.startup.was_in_service(id));
                 self.compute(now);
             }
             Event::PrefixDbSynced => {
@@ -377,6 +485,7 @@ impl Node {
                     now,
                 );
                 self.publish_sid(now);
+                self.advertiser.publish_import(&self.config, &mut self.kv, now);
             }
             Event::AdjacencyDbSynced => self.publish_adjacencies(now),
             Event::Initialized => {
@@ -403,17 +512,25 @@ impl Node {
             // The adjacencies go last, since their key counts the others.
             self.advertiser.publish_prefixes(&mut self.prefixes, &mut self.kv, now);
             self.publish_sid(now);
+            self.advertiser.publish_import(&self.config, &mut self.kv, now);
+            if !self.prefixes.has_work() && self.advertiser.finish_upgrade(now) {
+                self.adjacencies_changed(false, now);
+            }
             if self.advertiser.may_publish_adjacencies(now) {
                 self.publish_adjacencies(now);
             }
         }
-        if self.advertiser.continue_leaving(&mut self.kv, now) {
+        if self.advertiser.continue_leaving(&mut self.kv, || self.decision.neighbors_have_moved(), now) {
             self.outputs.extend([Output::Spark(vec![Command::Leave]), Output::Left]);
         }
     }
 
     fn publish_adjacencies(&mut self, now: Instant) {
-        self.advertiser.publish_adjacencies(&self.adjacency_dbs(now), &mut self.kv, now);
+        let mut dbs = self.adjacency_dbs(Audience::Fabric, now);
+        for db in &mut dbs {
+            transit::add_penalty(db);
+        }
+        self.advertiser.publish_adjacencies(&dbs, &mut self.kv, now);
     }
 
     fn publish_sid(&mut self, now: Instant) {
@@ -431,10 +548,12 @@ impl Node {
     }
 
     fn compute(&mut self, now: Instant) {
+        let standing = self.standing();
         self.programmer.compute(
             &mut self.decision,
             self.segments.as_mut(),
             &self.links,
+            standing,
             &mut self.outputs,
             now,
         );
@@ -446,8 +565,20 @@ impl Node {
         // The refusals first, so that no refused route is passed on even for a moment.
         self.prefixes.kernel_answered(report);
         for update in self.programmer.answered(report.sequence) {
-            self.prefixes.programmed(update.exports);
+            if update.exports.summaries.is_some() {
+                self.links.readvertise();
+            }
+            self.prefixes.programmed(update.exports, now);
             self.outputs.extend(update.since.map(|since| Output::Converged(now - since)));
+        }
+        self.review_transit();
+    }
+
+    fn review_transit(&mut self) {
+        let fib_is_idle = self.programmer.last_answered() == self.programmer.last_sent();
+        if self.transit.review(&self.decision, self.prefixes.refused(), fib_is_idle) {
+            self.prefixes.set_cannot_forward(self.transit.fault().is_some());
+            self.links.readvertise();
         }
     }
 }

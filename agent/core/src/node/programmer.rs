@@ -12,7 +12,7 @@ use weft_spark::{Command, State};
 
 use super::Output;
 use crate::{
-    decision::{Decision, Exports},
+    decision::{Decision, Exports, Standing},
     link_monitor::LinkMonitor,
     segment::Segments,
 };
@@ -33,6 +33,8 @@ pub(super) struct Programmer {
     /// The sequence numbers of the last update that was sent, and of the last that was answered.
     sent: Option<u64>,
     answered: Option<u64>,
+    /// The last update that was sent when the topology last changed, or next hops last had their turn.
+    barrier: Option<u64>,
     in_flight: VecDeque<InFlight>,
     links_changed: bool,
     labels_changed: bool,
@@ -60,6 +62,21 @@ impl Programmer {
         self.answered.is_some()
     }
 
+    /// The last update that was sent.
+    pub(super) fn last_sent(&self) -> u64 {
+        self.sent.unwrap_or(0)
+    }
+
+    /// The last update that was answered.
+    pub(super) fn last_answered(&self) -> u64 {
+        self.answered.unwrap_or(0)
+    }
+
+    /// Whether the kernel has the next hops of the last SPF, less those that wait their turn.
+    pub(super) fn has_installed_next_hops(&self) -> bool {
+        self.answered >= self.barrier
+    }
+
     /// Whether to leave a long SPF to the next poll, so that what was just `flooded` is sent first. It never does so
     /// twice in a row.
     pub(super) fn yields(&mut self, decision: &Decision, flooded: bool) -> bool {
@@ -73,11 +90,12 @@ impl Programmer {
         decision: &mut Decision,
         segments: Option<&mut Segments>,
         links: &LinkMonitor,
+        standing: Standing,
         outputs: &mut Vec<Output>,
         now: Instant,
     ) {
         let (first, sequence) = (self.sent.is_none(), self.sent.map_or(1, |sent| sent + 1));
-        let outcome = decision.compute(sequence, now);
+        let outcome = decision.compute(sequence, standing, now);
         let mut update = outcome.update;
         if let Some(segments) = segments {
             if mem::take(&mut self.labels_changed) || outcome.ran_spf {
@@ -95,6 +113,9 @@ impl Programmer {
             let since = since.filter(|_| changes_routes);
             self.in_flight.push_back(InFlight { sequence, exports: outcome.exports, since });
             outputs.push(Output::Rib(update));
+        }
+        if outcome.ran_spf || outcome.released {
+            self.barrier = self.sent;
         }
         if !first {
             for (area, originators) in &outcome.changed_areas {

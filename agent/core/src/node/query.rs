@@ -7,10 +7,10 @@ use std::{
 };
 
 use weft_fib::{LabelRoute, NextHop};
-use weft_proto::{AreaName, NodeName};
+use weft_proto::{AreaName, NodeName, Prefix};
 use weft_spark::NeighborId;
 
-use super::{Awaited, Node};
+use super::{Awaited, Node, TransitFault};
 use crate::{
     config::Config,
     decision::{AreaSnapshot, Decision, Hop, Snapshot},
@@ -35,6 +35,14 @@ pub struct Status {
     pub areas: Vec<AreaStatus>,
     /// Whether it needs a SID and none is free.
     pub sids_exhausted: bool,
+    /// Why other nodes route through it only as a last resort.
+    pub transit_fault: Option<TransitFault>,
+    /// How many routes wait to enter an area because they have just moved several times.
+    pub held_down: usize,
+    /// A prefix whose route keeps moving between areas, as policies with no stable outcome make it.
+    pub oscillating: Option<Prefix>,
+    /// The peers whose first sync the start gave up waiting for, and which have still not synced.
+    pub abandoned_syncs: Vec<(AreaName, NodeName)>,
 }
 
 /// One area at a glance.
@@ -128,6 +136,16 @@ impl Node {
                 .map(|event| (event, self.waiting_for(now).map(|wait| wait.awaited))),
             areas: areas.collect(),
             sids_exhausted: has_tried && self.sid().is_none(),
+            held_down: self.prefixes.held_down(),
+            oscillating: self.prefixes.oscillating(),
+            transit_fault: self.transit.fault(),
+            abandoned_syncs: self
+                .startup
+                .abandoned_syncs()
+                .iter()
+                .filter(|(area, name)| self.kv.has_never_synced(area, name))
+                .cloned()
+                .collect(),
         }
     }
 
@@ -174,9 +192,25 @@ impl Node {
         labels.collect()
     }
 
+    /// Whether any neighbour's import policy differs from this node's. Unless one does, there is no conflict for
+    /// [`Snapshot::policy_conflicts`] to find.
+    pub fn imports_differ(&self) -> bool {
+        self.links.neighbors().any(|neighbor| {
+            let store = neighbor.area.as_ref().and_then(|area| self.kv.get(area));
+            store.is_some_and(|it| {
+                it.import_policy_of(&neighbor.id.node) != it.import_policy_of(&self.config.node)
+            })
+        })
+    }
+
+    /// The names of the interfaces that Spark speaks on.
+    pub fn interfaces_in_use(&self) -> impl Iterator<Item = &str> {
+        self.links.in_use().filter_map(|ifindex| self.interface_name(ifindex))
+    }
+
     /// All that routes are computed from, for questions that are too slow for the routing thread.
     pub fn snapshot(&self, now: Instant) -> Snapshot {
-        let areas = self.config.areas().zip(self.adjacency_dbs(now)).map(|((_, area), own)| {
+        let areas = self.config.areas().zip(self.own_adjacency_dbs(now)).map(|((_, area), own)| {
             let records = self.kv.get(&area.name).into_iter().flat_map(|store| store.topology_and_prefixes());
             let keys = records.map(|(key, record)| (key.clone(), record.value.clone())).collect();
             AreaSnapshot { name: area.name.clone(), own, keys }

@@ -12,8 +12,9 @@ use weft_proto::{
     AreaName, NodeName,
     wire::routing::{Adjacency, AdjacencyDb},
 };
-use weft_spark::{Command, State};
+use weft_spark::{Command, NeighborId, State};
 
+use super::transit;
 use crate::{
     AreaId,
     config::Config,
@@ -24,7 +25,7 @@ use crate::{
 };
 
 /// A first sync that stands still for this long is no longer waited for.
-const SYNC_PATIENCE: Duration = Duration::from_secs(3);
+pub const SYNC_PATIENCE: Duration = Duration::from_secs(3);
 /// Nor is one that is still going after this long.
 const SYNC_LIMIT: Duration = Duration::from_secs(40);
 
@@ -62,6 +63,12 @@ pub(super) struct Wait {
     pub(super) until: Option<Instant>,
 }
 
+impl Wait {
+    pub(super) fn is_open(&self, now: Instant) -> bool {
+        self.until.is_none_or(|until| now < until)
+    }
+}
+
 /// The modules whose progress a start follows.
 pub(super) struct Progress<'a> {
     pub(super) config: &'a Config,
@@ -75,7 +82,7 @@ pub(super) struct Startup {
     warm: bool,
     /// Spark has closed its window.
     discovered: bool,
-    /// The peers that there were by then.
+    /// The peers that there were by then. Once the stores count as synced, only those that were given up.
     peers: Vec<(AreaName, NodeName)>,
     /// What the last incarnation advertised in each area, for as long as a warm node keeps to it.
     previous: TiVec<AreaId, Vec<Adjacency>>,
@@ -99,42 +106,66 @@ impl Startup {
         self.discovered = true;
     }
 
-    /// Records the pending event.
-    pub(super) fn advance(&mut self, now: Instant) {
-        self.timeline.advance(now);
+    /// Records the pending event. Whatever it still waited for, in `unmet`, has been given up.
+    pub(super) fn advance(&mut self, unmet: &[Wait], now: Instant) {
+        let awaited: Vec<String> = unmet.iter().map(|wait| wait.awaited.to_string()).collect();
+        if self.timeline.pending() == Some(Event::KvStoreSynced) {
+            self.peers.retain(|(area, name)| {
+                unmet.iter().any(|wait| wait.awaited == Awaited::Sync(area.clone(), name.clone()))
+            });
+        }
+        self.timeline.advance((!awaited.is_empty()).then(|| awaited.join(" and ")), now);
         if self.timeline.has(Event::Initialized) {
-            (self.peers, self.previous) = Default::default();
+            self.previous.clear();
         }
     }
 
-    pub(super) fn waiting_for(&self, progress: &Progress, now: Instant) -> Option<Wait> {
+    /// The peers whose first sync the start has given up waiting for.
+    pub(super) fn abandoned_syncs(&self) -> &[(AreaName, NodeName)] {
+        if self.timeline.has(Event::KvStoreSynced) { &self.peers } else { &[] }
+    }
+
+    /// Every signal that the pending event lacks, even one whose time has run out.
+    pub(super) fn unmet(&self, progress: &Progress) -> Vec<Wait> {
         let Progress { config, kv, decision, fib_answered } = progress;
-        let open = |awaited| Some(Wait { awaited, until: None });
-        let bounded = |awaited, until: Instant| (now < until).then_some(Wait { awaited, until: Some(until) });
-        let since = self.timeline.latest();
-        match self.timeline.pending()? {
-            Event::NeighborDiscovered if !self.discovered => open(Awaited::Neighbors),
-            Event::KvStoreSynced => self.peers.iter().find_map(|(area, name)| {
-                let until = (kv.first_sync_progress(area, name)? + SYNC_PATIENCE).min(since + SYNC_LIMIT);
-                bounded(Awaited::Sync(area.clone(), name.clone()), until)
-            }),
-            Event::RibComputed => config.areas().find_map(|(area, _)| {
-                let unconfirmed = decision.unconfirmed_neighbor(area);
-                let unconfirmed = unconfirmed
-                    .and_then(|name| bounded(Awaited::ReverseLink(name.clone()), since + config.spark.hold));
-                // When every agent restarts at once all stores are empty, and routes computed from what has
-                // arrived so far would replace good ones.
-                unconfirmed.or_else(|| {
-                    let name = self.warm.then(|| decision.incomplete_node(area))??;
-                    bounded(
-                        Awaited::Keys(name.clone()),
-                        self.timeline.started() + config.spark.graceful_restart,
-                    )
-                })
-            }),
-            Event::FibSynced if !fib_answered => open(Awaited::Kernel),
-            _ => None,
+        let (since, mut waits) = (self.timeline.latest(), Vec::new());
+        let mut wait = |awaited, until| waits.push(Wait { awaited, until });
+        match self.timeline.pending() {
+            Some(Event::NeighborDiscovered) if !self.discovered => wait(Awaited::Neighbors, None),
+            Some(Event::KvStoreSynced) => {
+                for (area, name) in &self.peers {
+                    if let Some(progress) = kv.first_sync_progress(area, name) {
+                        let until = (progress + SYNC_PATIENCE).min(since + SYNC_LIMIT);
+                        wait(Awaited::Sync(area.clone(), name.clone()), Some(until));
+                    }
+                }
+            }
+            Some(Event::RibComputed) => {
+                for (area, _) in config.areas() {
+                    if let Some(name) = decision.unconfirmed_neighbor(area) {
+                        wait(Awaited::ReverseLink(name.clone()), Some(since + config.spark.hold));
+                    }
+                    // When every agent restarts at once all stores are empty, and routes computed from what has
+                    // arrived so far would replace good ones.
+                    if self.warm
+                        && let Some(name) = decision.incomplete_node(area)
+                    {
+                        wait(
+                            Awaited::Keys(name.clone()),
+                            Some(self.timeline.started() + config.spark.graceful_restart),
+                        );
+                    }
+                }
+            }
+            Some(Event::FibSynced) if !fib_answered => wait(Awaited::Kernel, None),
+            _ => {}
         }
+        waits
+    }
+
+    /// Whether the last incarnation had the adjacency `id` in service, and its routes still use it.
+    pub(super) fn was_in_service(&self, id: &NeighborId) -> bool {
+        self.previous.iter().flatten().any(|old| !old.held && id_of(old).as_ref() == Some(id))
     }
 
     /// The first sync is to be awaited with the peers that there are now, and with no later one.
@@ -194,10 +225,18 @@ impl Startup {
 }
 
 /// What the store has under this node's `adj:` key, for each area.
-pub(super) fn stored_adjacencies(config: &Config, kv: &KvStore) -> TiVec<AreaId, Vec<Adjacency>> {
-    let stored = config.areas().map(|(_, area)| {
+pub(super) fn stored_adjacency_dbs<'a>(
+    config: &'a Config,
+    kv: &'a KvStore,
+) -> impl Iterator<Item = Option<AdjacencyDb>> + 'a {
+    config.areas().map(|(_, area)| {
         let record = kv.get(&area.name)?.own_record(RoutingKey::Adjacencies)?;
-        Some(AdjacencyDb::decode(record.value.clone()).ok()?.adjacencies)
-    });
-    stored.map(Option::unwrap_or_default).collect()
+        let mut db = AdjacencyDb::decode(record.value.clone()).ok()?;
+        transit::remove_penalty(&mut db);
+        Some(db)
+    })
+}
+
+pub(super) fn stored_adjacencies(config: &Config, kv: &KvStore) -> TiVec<AreaId, Vec<Adjacency>> {
+    stored_adjacency_dbs(config, kv).map(|db| db.unwrap_or_default().adjacencies).collect()
 }

@@ -42,6 +42,8 @@ impl Bench {
             checkpoint,
             links: vec![link(true)],
             warm,
+
+            features: Features::ours(),
             seed: 0,
             started: now,
             uptime: Duration::ZERO,

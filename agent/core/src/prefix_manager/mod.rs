@@ -1,6 +1,7 @@
 //! Decides which prefixes this node advertises in each area: its own, its summaries, and on a border node
 //! the routes of its other areas.
 
+mod hold_down;
 mod shards;
 #[cfg(test)]
 mod tests;
@@ -8,9 +9,11 @@ mod tests;
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
+    time::Instant,
 };
 
 use bytes::Bytes;
+use hold_down::HoldDown;
 use shards::{SLICE, Shards};
 use typed_index_collections::TiVec;
 use weft_fib::FibReport;
@@ -18,10 +21,10 @@ use weft_proto::{AreaName, Map, Prefix, Set};
 
 use crate::{
     AreaId,
-    config::{Config, Summary},
-    decision::{Exports, Learned},
-    policy::Policy,
-    route::{Attributes, PrefixTable},
+    config::Config,
+    decision::{ActiveSummary, Disaggregated, Export, Exports, Learned},
+    policy::{self, Policy},
+    route::{Attributes, Drain, PerFamily, PrefixTable},
 };
 
 /// The sources that the agent feeds itself.
@@ -31,51 +34,64 @@ pub(crate) const INTERFACE: &str = "interface";
 pub(crate) const STATIC: &str = "static";
 
 /// Everything that could be advertised.
-#[derive(Default)]
 struct Routes {
     sources: BTreeMap<String, Arc<PrefixTable>>,
     /// Routes that the FIB has dealt with, as they would enter another area.
     programmed: Map<Prefix, Arc<Attributes>>,
     /// Those of them that the kernel does not have.
     refused: Set<Prefix>,
-    summaries: Vec<Summary>,
+    refused_count: PerFamily<usize>,
+    summaries: Vec<ActiveSummary>,
+    /// The areas that a route enters although a summary covers it.
+    disaggregated: Map<Prefix, Disaggregated>,
+    /// Whether the node drops what it would have to send on.
+    cannot_forward: bool,
+    hold_down: HoldDown,
 }
 
 impl Routes {
     fn advertisement(
         &self,
+        id: AreaId,
         area: &AreaName,
         export: Option<&Policy>,
         prefix: Prefix,
     ) -> Option<Arc<Attributes>> {
-        let summaries = || {
-            self.summaries.iter().filter(|summary| summary.areas.is_empty() || summary.areas.contains(area))
-        };
-        let own = self
-            .sources
-            .values()
-            .filter_map(|table| table.get(prefix))
-            .min_by_key(|attributes| attributes.preference());
-        let route = if let Some(own) = own {
-            own.clone()
-        } else if self.summaries.iter().any(|summary| summary.prefix.0 == prefix) {
+        let own = self.sources.iter().filter_map(|(source, table)| Some((source, table.get(prefix)?)));
+        let own =
+            own.min_by_key(|(_, attributes)| attributes.preference()).and_then(|(source, attributes)| {
+                // A default route and a static route lead beyond this node.
+                let is_transit = prefix.length() == 0 || source == STATIC;
+                policy::filter(export, prefix, &self.demoted(attributes.clone(), is_transit))
+            });
+        own.or_else(|| policy::filter(export, prefix, &self.demoted(self.passed_on(id, area, prefix)?, true)))
+    }
+
+    /// The summary for `prefix`, or else the route to it, if `area` is to hear of it.
+    fn passed_on(&self, id: AreaId, area: &AreaName, prefix: Prefix) -> Option<Arc<Attributes>> {
+        if let Some(summary) = self.summaries.iter().find(|it| it.discards && it.config.prefix.0 == prefix) {
             // The kernel has the discard route for this prefix, whatever was learned for it.
-            summaries().any(|summary| summary.prefix.0 == prefix).then(Arc::default)?
-        } else {
-            let route = self.programmed.get(&prefix).filter(|route| !route.areas.contains(area))?;
-            let suppressed = summaries().any(|summary| summary.suppress && summary.prefix.0.contains(prefix));
-            (!suppressed && !self.refused.contains(&prefix)).then(|| route.clone())?
-        };
-        match export {
-            Some(policy) => policy.apply(prefix, &route),
-            None => Some(route),
+            return summary.config.is_for(area).then(|| summary.attributes(id));
         }
+        let route = self.programmed.get(&prefix).filter(|route| !route.areas.contains(area))?;
+        let suppressed = self.summaries.iter().any(|summary| summary.config.suppresses(prefix, area))
+            && !self.disaggregated.get(&prefix).is_some_and(|areas| areas.contains(&id));
+        (!suppressed && !self.refused.contains(&prefix) && !self.hold_down.bars(prefix, area))
+            .then(|| route.clone())
+    }
+
+    /// A node that cannot forward offers a way beyond itself only as a last resort.
+    fn demoted(&self, mut attributes: Arc<Attributes>, is_transit: bool) -> Arc<Attributes> {
+        if self.cannot_forward && is_transit {
+            Arc::make_mut(&mut attributes).drain = Drain::Hard;
+        }
+        attributes
     }
 
     fn prefixes(&self) -> impl Iterator<Item = Prefix> {
         let own = self.sources.values().flat_map(|table| table.iter().map(|(prefix, _)| prefix));
         own.chain(self.programmed.keys().copied())
-            .chain(self.summaries.iter().map(|summary| summary.prefix.0))
+            .chain(self.summaries.iter().map(|summary| summary.config.prefix.0))
     }
 }
 
@@ -93,11 +109,21 @@ pub(crate) struct PrefixManager {
 }
 
 impl PrefixManager {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config, seed: u64) -> Self {
         let area =
             |name: &AreaName| AreaState { name: name.clone(), export: None, shards: Shards::default() };
         let areas = config.areas.iter().map(|config| area(&config.name)).collect();
-        let mut manager = Self { routes: Routes::default(), areas, dirty: None };
+        let routes = Routes {
+            sources: BTreeMap::new(),
+            programmed: Map::default(),
+            refused: Set::default(),
+            refused_count: PerFamily::default(),
+            summaries: Vec::new(),
+            disaggregated: Map::default(),
+            cannot_forward: false,
+            hold_down: HoldDown::new(seed),
+        };
+        let mut manager = Self { routes, areas, dirty: None };
         manager.reconfigure(config);
         manager
     }
@@ -134,16 +160,27 @@ impl PrefixManager {
     }
 
     /// Takes routes that the FIB has dealt with.
-    pub(crate) fn programmed(&mut self, exports: Exports) {
+    pub(crate) fn programmed(&mut self, exports: Exports, now: Instant) {
         // With one area there is nowhere to pass a route to.
         let routes = if self.areas.len() > 1 { exports.routes } else { Vec::new() };
-        for (prefix, learned) in routes {
+        for Export { prefix, learned, disaggregated, by_preference } in routes {
+            if let (Some(old), Some(Learned::Remote(new))) =
+                (self.routes.programmed.get(&prefix), learned.as_deref())
+                && old.areas != new.areas
+            {
+                self.routes.hold_down.moved(prefix, &old.areas, by_preference, now);
+            }
             match learned.as_deref() {
                 Some(Learned::Remote(attributes)) => {
                     self.routes.programmed.insert(prefix, attributes.clone())
                 }
                 Some(Learned::Local) | None => self.routes.programmed.remove(&prefix),
             };
+            if disaggregated.is_empty() {
+                self.routes.disaggregated.remove(&prefix);
+            } else {
+                self.routes.disaggregated.insert(prefix, disaggregated);
+            }
             self.touch([prefix]);
         }
         if let Some(summaries) = exports.summaries {
@@ -152,11 +189,48 @@ impl PrefixManager {
     }
 
     pub(crate) fn kernel_answered(&mut self, report: &FibReport) {
-        for prefix in &report.recovered {
-            self.routes.refused.remove(prefix);
+        for &prefix in &report.recovered {
+            *self.routes.refused_count.of(prefix) -= usize::from(self.routes.refused.remove(&prefix));
         }
-        self.routes.refused.extend(&report.refused);
+        for &prefix in &report.refused {
+            *self.routes.refused_count.of(prefix) += usize::from(self.routes.refused.insert(prefix));
+        }
         self.touch(report.refused.iter().chain(&report.recovered).copied());
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.routes.hold_down.deadline()
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        let freed = self.routes.hold_down.handle_timeout(now);
+        self.touch(freed);
+    }
+
+    /// How many routes wait to enter an area because they have just moved several times.
+    pub(crate) fn held_down(&self) -> usize {
+        self.routes.hold_down.waiting()
+    }
+
+    /// A prefix whose route keeps moving between areas.
+    pub(crate) fn oscillating(&self) -> Option<Prefix> {
+        self.routes.hold_down.oscillating()
+    }
+
+    /// How many computed routes the kernel refuses.
+    pub(crate) fn refused(&self) -> PerFamily<usize> {
+        self.routes.refused_count
+    }
+
+    pub(crate) fn set_cannot_forward(&mut self, cannot_forward: bool) {
+        if std::mem::replace(&mut self.routes.cannot_forward, cannot_forward) != cannot_forward {
+            self.dirty = None;
+        }
+    }
+
+    /// The prefixes of the summaries that are active in the kernel.
+    pub(crate) fn summaries(&self) -> impl Iterator<Item = Prefix> {
+        self.routes.summaries.iter().map(|summary| summary.config.prefix.0)
     }
 
     fn touch(&mut self, prefixes: impl IntoIterator<Item = Prefix>) {
@@ -205,13 +279,13 @@ impl PrefixManager {
         if !more {
             dirty.shrink_to_fit();
         }
-        let rebuild = |AreaState { name, export, shards }: &mut AreaState| {
-            let wanted = |prefix| self.routes.advertisement(name, export.as_ref(), prefix);
+        let rebuild = |(id, AreaState { name, export, shards }): (AreaId, &mut AreaState)| {
+            let wanted = |prefix| self.routes.advertisement(id, name, export.as_ref(), prefix);
             for &prefix in &slice {
                 shards.touch(prefix, || wanted(prefix).is_some());
             }
             shards.rebuild(more, wanted)
         };
-        self.areas.iter_mut().map(rebuild).collect()
+        self.areas.iter_mut_enumerated().map(rebuild).collect()
     }
 }

@@ -1,13 +1,13 @@
 //! One case for each rule of what `r0`, a border between `east` and `west`, advertises.
 
 use super::*;
-use crate::fixtures::{config, prefix, table};
+use crate::fixtures::{config, now, prefix, table};
 
 const P: &str = "10.1.0.0/24";
 const AREAS: &str = "[[area]]\nname = 'east'\n[[area]]\nname = 'west'\n";
 
 fn border(more: &str) -> PrefixManager {
-    PrefixManager::new(&config(&format!("{AREAS}{more}")))
+    PrefixManager::new(&config(&format!("{AREAS}{more}")), 0)
 }
 
 /// Does all that is due, and returns what `east` and `west` are then told of `text`.
@@ -29,8 +29,13 @@ fn reaches(manager: &mut PrefixManager, text: &str) -> [bool; 2] {
 /// The kernel has a route to `P`, from `east`.
 fn learn(manager: &mut PrefixManager) {
     let attributes = table(&[P], "areas = ['east']\ndistance = 1").get(prefix(P)).unwrap().clone();
-    let routes = vec![(prefix(P), Some(Learned::Remote(attributes).into()))];
-    manager.programmed(Exports { routes, ..Exports::default() });
+    let routes = vec![Export {
+        prefix: prefix(P),
+        learned: Some(Learned::Remote(attributes).into()),
+        disaggregated: Disaggregated::new(),
+        by_preference: false,
+    }];
+    manager.programmed(Exports { routes, ..Exports::default() }, now());
 }
 
 #[test]
@@ -77,8 +82,9 @@ fn a_summary_takes_the_place_of_the_routes_under_it() {
     let more = "[[summary]]\nprefix = '10.0.0.0/8'\nareas = ['west']";
     let mut manager = border(more);
     learn(&mut manager);
-    let summaries = config(&format!("{AREAS}{more}")).summaries.clone();
-    manager.programmed(Exports { summaries: Some(summaries), ..Exports::default() });
+    let config = config(&format!("{AREAS}{more}")).summaries[0].clone();
+    let summaries = vec![ActiveSummary { config, discards: true, drains: vec![Drain::None; 2].into() }];
+    manager.programmed(Exports { summaries: Some(summaries), ..Exports::default() }, now());
     assert_eq!([P, "10.0.0.0/8"].map(|text| reaches(&mut manager, text)), [[false, false], [false, true]]);
 }
 

@@ -5,7 +5,7 @@ pub(super) fn border(more: &str) -> Fabric {
 }
 
 fn exported(outcome: &Outcome) -> &Attributes {
-    match outcome.exports.routes[0].1.as_deref() {
+    match outcome.exports.routes[0].learned.as_deref() {
         Some(Learned::Remote(attributes)) => attributes,
         other => panic!("{other:?}"),
     }

@@ -23,6 +23,8 @@ const TWO_AREAS: &str = "[[area]]\nname = 'east'\n[[area]]\nname = 'west'\n";
 const EAST: usize = 0;
 const WEST: usize = 1;
 
+const IDLE: Standing = Standing { published: true, installed: true, leaving: false };
+
 type Links = [(u32, u32, u32)];
 
 struct Fabric {
@@ -93,7 +95,7 @@ impl Fabric {
     fn after(&mut self, millis: u64) -> Outcome {
         self.now += ms(millis);
         self.sequence += 1;
-        self.decision.compute(self.sequence, self.now)
+        self.decision.compute(self.sequence, IDLE, self.now)
     }
 
     /// Computes, and lets every ordered update happen.

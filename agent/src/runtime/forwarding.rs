@@ -1,0 +1,76 @@
+//! Tells the node whether the kernel forwards what arrives on its links.
+
+use std::{
+    io,
+    os::fd::{AsRawFd, OwnedFd},
+    time::Duration,
+};
+
+use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    task::spawn_blocking,
+};
+use weft_core::{node::Input, route::PerFamily};
+
+use super::{Handle, host::sysctl};
+use crate::Error;
+
+/// Each interface that comes or goes is announced like a change of settings, so the looks are spaced out.
+const REST: Duration = Duration::from_millis(250);
+
+/// What is forwarded from all of `interfaces`. A setting that cannot be read counts as on.
+pub(super) fn read(interfaces: &[String]) -> PerFamily<bool> {
+    let on_each = |family: &str, setting: &str, holds: fn(Option<i64>) -> bool| {
+        interfaces.iter().all(|name| holds(sysctl(&format!("net/{family}/conf/{name}/{setting}"))))
+    };
+    PerFamily {
+        // `ip_forward` does no more than set this on every interface.
+        v4: on_each("ipv4", "forwarding", |value| value != Some(0)),
+        v6: sysctl("net/ipv6/conf/all/forwarding") != Some(0)
+            || on_each("ipv6", "force_forwarding", |value| value == Some(1)),
+    }
+}
+
+/// A socket that becomes readable when a forwarding setting may have changed.
+pub(super) struct Announcements(AsyncFd<OwnedFd>);
+
+impl Announcements {
+    /// It needs a tokio runtime.
+    pub(super) fn subscribe() -> io::Result<Self> {
+        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+        let fd = socket::socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkRoute)?;
+        let groups = 1 << (libc::RTNLGRP_IPV4_NETCONF - 1) | 1 << (libc::RTNLGRP_IPV6_NETCONF - 1);
+        socket::bind(fd.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
+        #[allow(unsafe_code)]
+        // SAFETY: an `OwnedFd` owns one open descriptor for as long as it lives, and the `AsyncFd` owns it.
+        Ok(Self(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?))
+    }
+
+    /// Waits for an announcement, and discards all that have come. An overflow counts as one.
+    async fn next(&self) -> io::Result<()> {
+        let mut ready = self.0.ready(Interest::READABLE | Interest::ERROR).await?;
+        while matches!(
+            socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::empty()),
+            Ok(_) | Err(nix::Error::ENOBUFS)
+        ) {}
+        ready.clear_ready();
+        Ok(())
+    }
+}
+
+impl Handle {
+    pub(super) async fn follow_forwarding(self, announcements: Announcements) -> Result<(), Error> {
+        loop {
+            tokio::select! {
+                announced = announcements.next() => announced.map_err(Error::system)?,
+                () = self.0.links_changed.notified() => {}
+            }
+            let names =
+                self.ask(|node, _| Ok(Vec::from_iter(node.interfaces_in_use().map(String::from)))).await?;
+            let forwarding = spawn_blocking(move || read(&names)).await.map_err(Error::system)?;
+            self.engine(move |engine, now| engine.node.handle(Input::Forwarding(forwarding), now)).await?;
+            tokio::time::sleep(REST).await;
+        }
+    }
+}

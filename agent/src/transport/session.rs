@@ -1,0 +1,76 @@
+//! The streams of one connection.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use anyhow::{Context, Result};
+use futures_util::future::try_join_all;
+use quinn::Connection;
+use tokio::sync::{Notify, mpsc};
+use weft_core::kvstore::{Lane, PeerEvent};
+use weft_proto::{NodeName, wire::kvstore::Frame};
+
+use super::{Counters, News, Senders, failure, framing, stall};
+
+pub(super) struct Session {
+    pub(super) connection: Connection,
+    pub(super) name: NodeName,
+    pub(super) number: u64,
+    pub(super) senders: Senders,
+    pub(super) counters: Arc<Counters>,
+    pub(super) wrote: Notify,
+}
+
+impl Session {
+    pub(super) async fn run(self, outboxes: [mpsc::Receiver<Frame>; 3]) {
+        let writers =
+            try_join_all(Lane::ALL.into_iter().zip(outboxes).map(|(lane, outbox)| self.write(lane, outbox)));
+        let readers = try_join_all(Lane::ALL.map(|_| self.read()));
+        let error = tokio::try_join!(writers, readers, self.report_stalls())
+            .err()
+            .unwrap_or_else(|| anyhow::anyhow!("the streams ended"));
+        if error.is::<framing::Malformed>() {
+            self.counters.malformed.fetch_add(1, Ordering::Relaxed);
+        }
+        self.report(true, failure(&error)).await;
+    }
+
+    async fn report_stalls(&self) -> Result<()> {
+        loop {
+            self.wrote.notified().await;
+            stall::watch(&self.connection, || self.report(true, PeerEvent::Stalled)).await;
+        }
+    }
+
+    async fn report(&self, urgent: bool, event: PeerEvent) {
+        let queue = if urgent { &self.senders.urgent } else { &self.senders.bulk };
+        drop(queue.send(News::Event(self.name.clone(), self.number, event)).await);
+    }
+
+    /// Opens a lane's stream, whose first byte names the lane, and sends what the KvStore gives it.
+    async fn write(&self, lane: Lane, mut outbox: mpsc::Receiver<Frame>) -> Result<()> {
+        let mut stream = self.connection.open_uni().await?;
+        stream.set_priority(-(lane as i32))?;
+        stream.write_all(&[lane as u8]).await?;
+        while let Some(frame) = outbox.recv().await {
+            let bytes = framing::encode(&frame);
+            drop(frame);
+            self.counters.bytes_sent.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+            self.wrote.notify_one();
+            stream.write_chunk(bytes).await?;
+            self.report(true, PeerEvent::Sent(lane)).await;
+        }
+        Ok(())
+    }
+
+    async fn read(&self) -> Result<()> {
+        let mut stream = self.connection.accept_uni().await?;
+        let mut lane = [0];
+        stream.read_exact(&mut lane).await?;
+        loop {
+            let frame = framing::read(&mut stream, framing::MAX_FRAME_BYTES)
+                .await?
+                .context("the peer ended a lane")?;
+            self.report(lane == [Lane::Adjacency as u8], PeerEvent::Received(frame)).await;
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! A random fabric.
+
+use fastrand::Rng;
+
+use crate::{LinkPlan, Plan, settings::anycast};
+
+/// What a run has beyond plain routing.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Kind {
+    pub(super) labelled: bool,
+    /// Policies, summaries, weights, and prefixes with preferences.
+    pub(super) has_policies: bool,
+    /// One node's forwarding may be turned off.
+    pub(super) has_stub: bool,
+    /// Some agents understand no feature, so their areas go by the rules and timers of the first release.
+    pub(super) is_mixed: bool,
+    /// One node advertises more prefixes than a shard holds.
+    pub(super) has_large_table: bool,
+}
+
+impl Kind {
+    /// Whether the oracle can work out the routes.
+    pub(super) fn is_exact(self) -> bool {
+        !self.has_policies && !self.has_stub
+    }
+}
+
+/// A connected fabric with parallel links, segments and areas. Small ones are the most common, since they find most
+/// faults and are quick.
+pub(super) fn draw(rng: &mut Rng) -> (Plan, Kind) {
+    let count = match rng.u8(..100) {
+        0 => rng.usize(17..=30),
+        1..10 => rng.usize(9..=16),
+        _ => rng.usize(2..=8),
+    };
+    let has_policies = rng.u8(..8) < 5;
+    let areas =
+        if has_policies { [1, 2, 2, 3, 3, 4][rng.usize(..6)] } else { [1, 1, 1, 2, 3][rng.usize(..5)] };
+    let kind = Kind {
+        labelled: count <= 16 && rng.u8(..if has_policies { 16 } else { 4 }) == 0,
+        has_policies,
+        has_stub: rng.u8(..8) == 0,
+        is_mixed: !has_policies && rng.u8(..4) == 0,
+        has_large_table: count <= 8 && rng.u8(..100) == 0,
+    };
+    let mut plan = Plan::new(count, []);
+    let tree = (1..count).map(|node| vec![rng.usize(..node), node]).collect::<Vec<_>>();
+    let more = (0..rng.usize(..=count)).map(|_| match rng.u8(..6) {
+        0 => rng.choose_multiple(0..count, 3),
+        1 => tree[rng.usize(..tree.len())].clone(),
+        _ => rng.choose_multiple(0..count, 2),
+    });
+    for nodes in tree.iter().cloned().chain(more.collect::<Vec<_>>()) {
+        let area = if rng.u8(..4) == 0 { rng.usize(..areas) } else { nodes[1] * areas / count };
+        let ends = nodes.into_iter().map(|node| (node, [10, 10, 10, 20, 35][rng.usize(..5)]));
+        plan.links.push(LinkPlan { ends: ends.collect(), area });
+    }
+    let (tree_share, rate) = ([0.0, 0.0, 0.7, 1.0][rng.usize(..4)], rng.u8(..5) == 0);
+    let (key_ttl, with_defaults) = (["20s", "10m", "10m"][rng.usize(..3)], rng.u8(..3) == 0);
+    for node in &mut plan.nodes {
+        node.prefixes.extend((rng.u8(..4) == 0).then(|| anycast(0)));
+        node.default_routes = with_defaults && rng.u8(..4) == 0;
+        // Anti-entropy would hide a flood or a sync that goes wrong.
+        node.settings = vec![
+            "kvstore.anti_entropy = '1h'".into(),
+            "spark.graceful_restart = '10s'".into(),
+            format!("kvstore.key_ttl = '{key_ttl}'"),
+        ];
+        let on_tree = rng.f64() < tree_share;
+        let options = [
+            (on_tree, "kvstore.flood_tree = true"),
+            (on_tree && rng.u8(..3) == 0, "kvstore.flood_root = true"),
+            (rate, "kvstore.flood_rate = 200"),
+            (kind.labelled, "segment_routing = { enabled = true, node_labels = [100, 123] }"),
+            (rng.u8(..5) == 0, "fib.nexthop_objects = false"),
+        ];
+        node.settings.extend(options.into_iter().filter(|(on, _)| *on).map(|(_, setting)| setting.into()));
+    }
+    if kind.has_large_table {
+        let table = (0..600).map(|number| {
+            format!("fd03:{number:x}::/48").parse::<weft_proto::Prefix>().expect("a valid prefix")
+        });
+        plan.nodes[rng.usize(..count)].prefixes.extend(table);
+    }
+    (plan, kind)
+}
