@@ -16,6 +16,8 @@ pub(super) struct Kind {
     pub(super) is_mixed: bool,
     /// One node advertises more prefixes than a shard holds.
     pub(super) has_large_table: bool,
+    /// Users write keys with a TTL.
+    pub(super) has_expiring_keys: bool,
 }
 
 impl Kind {
@@ -27,7 +29,7 @@ impl Kind {
 
 /// A connected fabric with parallel links, segments and areas. Small ones are the most common, since they find most
 /// faults and are quick.
-pub(super) fn draw(rng: &mut Rng) -> (Plan, Kind) {
+pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
     let count = match rng.u8(..100) {
         0 => rng.usize(17..=30),
         1..10 => rng.usize(9..=16),
@@ -42,6 +44,7 @@ pub(super) fn draw(rng: &mut Rng) -> (Plan, Kind) {
         has_stub: rng.u8(..8) == 0,
         is_mixed: !has_policies && rng.u8(..4) == 0,
         has_large_table: count <= 8 && rng.u8(..100) == 0,
+        has_expiring_keys,
     };
     let mut plan = Plan::new(count, []);
     let tree = (1..count).map(|node| vec![rng.usize(..node), node]).collect::<Vec<_>>();
@@ -60,9 +63,10 @@ pub(super) fn draw(rng: &mut Rng) -> (Plan, Kind) {
     for node in &mut plan.nodes {
         node.prefixes.extend((rng.u8(..4) == 0).then(|| anycast(0)));
         node.default_routes = with_defaults && rng.u8(..4) == 0;
-        // Anti-entropy would hide a flood or a sync that goes wrong.
+        // Anti-entropy would hide a flood or a sync that goes wrong. But nothing else brings a value back to a store
+        // in which a late copy of an expired one has overridden it.
         node.settings = vec![
-            "kvstore.anti_entropy = '1h'".into(),
+            format!("kvstore.anti_entropy = '{}'", if has_expiring_keys { "2s" } else { "1h" }),
             "spark.graceful_restart = '10s'".into(),
             format!("kvstore.key_ttl = '{key_ttl}'"),
         ];

@@ -31,7 +31,7 @@ pub struct Passed {
 pub fn run(seed: u64, verbose: bool) -> Result<Passed, String> {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         let mut rng = Rng::with_seed(seed);
-        let (mut plan, kind) = fabric::draw(&mut rng);
+        let (mut plan, kind) = fabric::draw(&mut rng, seed.is_multiple_of(5));
         let settings =
             if kind.has_policies { Settings::draw(&mut rng, &mut plan) } else { Settings::default() };
         let mut run = Run { world: World::new(plan, seed), rng, kind, settings, oscillates: false };

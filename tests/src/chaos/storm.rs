@@ -122,7 +122,7 @@ impl Run {
     }
 
     fn fault(&mut self) {
-        let (delay, Self { world, rng, .. }) = (self.span(Duration::from_millis(80)), &mut *self);
+        let (delay, Self { world, rng, kind, .. }) = (self.span(Duration::from_millis(80)), &mut *self);
         let (node, link) = (rng.usize(..world.hosts.len()), rng.usize(..world.wires.len()));
         let end = world.plan.links[link].ends[rng.usize(..2)].0;
         let drain = [Drain::None, Drain::None, Drain::Soft, Drain::Hard][rng.usize(..4)];
@@ -206,7 +206,9 @@ impl Run {
                     value: Some(vec![rng.u8(..4); [1, 2000][rng.usize(..2)]].into()),
                     version: Some(rng.u64(1..3)),
                     originator: rng.bool().then(|| "user".parse().expect("a valid name")),
-                    ttl: (rng.u8(..4) == 0).then(|| Duration::from_secs(rng.u64(1..6))),
+                    ttl: (rng.u8(..4) == 0)
+                        .then(|| Duration::from_secs(rng.u64(1..6)))
+                        .filter(|_| kind.has_expiring_keys),
                     ..Write::default()
                 };
                 let area = format!("a{}", world.plan.links[link].area);

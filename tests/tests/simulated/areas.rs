@@ -10,12 +10,12 @@ use crate::{
     ms, secs,
 };
 
-fn prefix(text: &str) -> Prefix {
+pub(crate) fn prefix(text: &str) -> Prefix {
     text.parse().unwrap()
 }
 
 /// The links that `node` uses for `prefix`.
-fn links(world: &World, node: usize, prefix: Prefix) -> Vec<u32> {
+pub(crate) fn links(world: &World, node: usize, prefix: Prefix) -> Vec<u32> {
     world.hosts[node].kernel.routes().get(&prefix).into_iter().flatten().map(|hop| hop.ifindex - 2).collect()
 }
 

@@ -8,7 +8,10 @@ use weft_core::{
 };
 use weft_proto::Prefix;
 use weft_spark::State;
-use weft_tests::{Plan, Trace, World};
+use weft_tests::{
+    Plan, Trace, World,
+    packet::{End, Forwarding},
+};
 
 use crate::{ensure, ms, secs};
 
@@ -81,6 +84,29 @@ fn fs2_the_store_is_synced_only_once_every_neighbour_has_been() {
     let keys: Vec<String> =
         world.store(2, 0).store().values(world.now).into_iter().map(|value| value.key).collect();
     assert!(keys.contains(&"adj:r0".into()) && keys.contains(&"adj:r4".into()), "{keys:?}");
+    assert_eq!(world.node(2).timeline().given_up(Event::KvStoreSynced), None);
+}
+
+#[test]
+fn fs2_a_sync_that_was_given_up_does_not_pass_for_one_that_ended() {
+    let mut world = without(Plan::line(5), 2);
+    world.hosts[3].firewalled = true;
+    world.start(2);
+    world.run_for(secs(10));
+    let abandoned = |world: &World| {
+        Vec::from_iter(
+            world.node(2).status(world.now).abandoned_syncs.iter().map(|(_, peer)| peer.to_string()),
+        )
+    };
+    assert!(world.node(2).is_initialized());
+    assert_eq!(
+        world.node(2).timeline().given_up(Event::KvStoreSynced),
+        Some("the first sync with r3 in area a0")
+    );
+    assert_eq!(abandoned(&world), ["r3"]);
+    world.hosts[3].firewalled = false;
+    world.converge();
+    assert!(abandoned(&world).is_empty());
 }
 
 #[test]
@@ -118,9 +144,24 @@ fn fs5_routes_are_programmed_as_soon_as_they_are_computed() {
 #[test]
 fn fs6_loops_after_a_failure_last_no_longer_than_the_flood() {
     let mut world = World::converged(Plan::ring(12));
+    world.wires.iter_mut().for_each(|wire| (wire.delay, wire.jitter) = (ms(1), ms(0)));
+    world.tracing = true;
     world.set_carrier(1, false);
-    // Eleven links of at most 150 microseconds, and one write.
-    assert!(world.converge() <= ms(2));
+    let mut looped = Vec::new();
+    for _ in 0..1000 {
+        world.run_for(ms(1) / 10);
+        world.read_kernels();
+        let loops = |to: usize| {
+            let forwarding = Forwarding::new(&world, Plan::loopback(to).address());
+            (0..12).any(|from| forwarding.ends(from).iter().any(|(end, _)| *end == End::Loop))
+        };
+        looped.extend((0..12).any(loops).then_some(world.now));
+    }
+    let heard =
+        (0..12).map(|node| first(&world, node, |trace| matches!(trace, Trace::Key(..)))).max().unwrap();
+    let last = *looped.last().expect("a ring loops while the news goes round");
+    assert!(last <= heard + world.hosts[0].fib_delay, "a loop {:?} after the flood", last - heard);
+    assert_eq!(world.converge(), ms(0));
 }
 
 #[test]

@@ -4,7 +4,9 @@ mod areas;
 mod formats;
 mod initialization;
 mod kvstore;
+mod policies;
 mod properties;
+mod readiness;
 mod restarts;
 mod segments;
 
@@ -41,7 +43,12 @@ fn the_same_holds_for_more_seeds_on_another_core() {
 
 #[test]
 fn seeds_that_have_found_a_fault_still_pass() {
-    run_seeds([3764, 4056, 4061, 6219, 7389, 8236, 8394, 8619]);
+    run_seeds([350, 501, 1210, 1258, 2500]);
+}
+
+#[test]
+fn policies_with_no_stable_outcome_are_reported() {
+    assert!(chaos::run(1721, false).unwrap().oscillates);
 }
 
 #[test]
