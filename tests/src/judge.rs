@@ -172,8 +172,12 @@ impl Judge<'_> {
             || prefix.length() == 0
     }
 
-    /// Whether `node`, which discards `prefix`, shares an area with a node that has all of it.
+    /// Whether `node`, which discards `prefix`, shares an area with a node that has all of it. If it has the prefix
+    /// itself the packet has arrived, but a default route leads on.
     fn has_real_route(&self, node: usize, prefix: Prefix) -> bool {
+        if oracle::originates(self.world, node, prefix) {
+            return prefix.length() == 0;
+        }
         let mut origins =
             self.world.running().filter(|&origin| oracle::originates(self.world, origin, prefix));
         origins.any(|origin| self.areas.values().any(|area| area.joins(node, origin)))

@@ -163,3 +163,43 @@ fn a_real_route_for_a_summarys_own_prefix_beats_its_discard() {
     world.run_for(secs(3));
     assert!(discards(&world) && has_route(&world, 2, Prefix::DEFAULT_V6));
 }
+
+#[test]
+fn a_border_that_has_its_summarys_prefix_itself_keeps_the_discard_unless_it_is_a_default() {
+    for (range, discards) in [("fd00::/16", true), ("::/0", false)] {
+        let mut plan = Plan::line(3).in_areas(&[0, 1]);
+        plan.nodes[1].tables = format!("[[summary]]\nprefix = '{range}'\nareas = ['a1']");
+        let mut world = started(plan);
+        advertise(&mut world, 1, &[prefix(range)]);
+        world.run_for(secs(3));
+        assert_eq!(world.hosts[1].kernel.routes().get(&prefix(range)), discards.then_some(&Vec::new()));
+    }
+}
+
+#[test]
+fn one_older_node_keeps_the_whole_fabric_to_its_rules_until_it_is_upgraded() {
+    // In area 0, r0 summarizes ::/0 and r3 has it. They and r2 would loop by different rules. r5 is two areas away.
+    let mut plan =
+        Plan::new(6, [(0, 1), (1, 2), (2, 3), (0, 4), (2, 4), (4, 5)]).in_areas(&[0, 0, 0, 1, 1, 2]);
+    plan.links[2].ends.iter_mut().for_each(|end| end.1 = 100);
+    plan.nodes[0].tables = "[[summary]]\nprefix = '::/0'\nareas = ['a0']".into();
+    plan.nodes[3].default_routes = true;
+    let with_older = |older: &[usize]| {
+        let mut world = World::new(plan.clone(), 0);
+        older.iter().for_each(|&node| world.hosts[node].features = Default::default());
+        world.start_all();
+        world.run_for(secs(3));
+        world
+    };
+    let tables = |world: &World| Vec::from_iter(world.hosts.iter().map(|host| host.kernel.routes()));
+    let all_older = tables(&with_older(&[0, 1, 2, 3, 4, 5]));
+    for older in 0..6 {
+        let mut world = with_older(&[older]);
+        assert_eq!(tables(&world), all_older, "with r{older} as the older node");
+        world.terminate(older);
+        world.hosts[older].features = world.hosts[(older + 1) % 6].features;
+        world.start(older);
+        assert_eq!(arrivals(&mut world, 1, Prefix::DEFAULT_V6), [3]);
+        assert_eq!(tables(&world), tables(&with_older(&[])));
+    }
+}

@@ -191,3 +191,21 @@ fn nobody_routes_through_a_node_whose_store_cannot_connect() {
         world.converge();
     }
 }
+
+#[test]
+fn keys_that_expire_out_of_reach_do_not_end_a_graceful_restart() {
+    let plan = Plan::line(5).with("kvstore.key_ttl = '20s'").with("spark.graceful_restart = '60s'");
+    let mut world = World::converged(plan);
+    world.run_for(secs(30));
+    world.set_carrier(2, false);
+    world.converge();
+    world.run_for(secs(12));
+    world.terminate(1);
+    world.protect_flows(&[]);
+    let has_key = |world: &World| world.store(0, 0).store().get("adj:r4").is_some();
+    assert!(has_key(&world));
+    world.run_until(secs(9), |world| ensure(!has_key(world), "the key has not expired"));
+    world.run_for(secs(1));
+    world.start(1);
+    world.converge();
+}

@@ -52,6 +52,7 @@ pub(super) struct AreaState {
     pub(super) export: Option<Policy>,
     /// What every node understands, as of the last SPF.
     pub(super) features: Features,
+    pub(super) older_node_distance: Option<u32>,
     other_spfs: TiVec<NodeId, OnceCell<Box<Spf>>>,
     /// The identity of each `adj:` record, and the XOR of them all.
     versions: Map<NodeName, u64>,
@@ -80,6 +81,7 @@ impl AreaState {
             import: None,
             export: None,
             features: Features::default(),
+            older_node_distance: None,
             other_spfs: TiVec::new(),
             versions: Map::default(),
             topology_digest: 0,
@@ -163,10 +165,16 @@ impl AreaState {
         let (change, originators) = self.graph.resolve();
         let ran_spf = std::mem::take(&mut self.own_changed) | self.graph.take_traits_changed()
             || change != TopologyChange::None;
+        let (mut near, far): (BTreeSet<_>, BTreeSet<_>) =
+            originators.into_iter().partition(|node| self.reach(node).is_some());
         if ran_spf {
             self.run_spf();
         }
-        Refreshed { change, originators, ran_spf }
+        // What changes among nodes that are out of reach, as when their keys expire, moves no route.
+        let only_far = near.is_empty() && !far.is_empty();
+        near.extend(far.into_iter().filter(|node| self.reach(node).is_some()));
+        let change = if only_far && near.is_empty() { TopologyChange::None } else { change };
+        Refreshed { change, originators: near, ran_spf }
     }
 
     fn run_spf(&mut self) {
@@ -174,6 +182,7 @@ impl AreaState {
         self.spf = Spf::run(&self.graph, NodeId::SELF);
         self.other_spfs = self.graph.nodes().map(|_| OnceCell::new()).collect();
         self.features = self.graph.common_features();
+        self.older_node_distance = self.graph.older_node_distance();
         let own = self.own.adjacencies.iter();
         let addresses: Map<_, _> = own
             .map(|own| ((own.neighbor.as_str(), own.ifindex, own.remote_ifindex), address_of(own)))

@@ -6,7 +6,12 @@ use typed_index_collections::TiVec;
 use weft_proto::{Map, Metric, NodeName, Prefix, wire::routing::AdjacencyDb};
 use weft_spark::NeighborId;
 
-use crate::{NodeId, features::Features, link_monitor::RemoteEnd, route::Drain};
+use crate::{
+    NodeId,
+    features::{Feature, Features},
+    link_monitor::RemoteEnd,
+    route::Drain,
+};
 
 /// A link as one of its ends advertises it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,6 +60,7 @@ struct Traits {
     features: Features,
     summaries: Vec<Prefix>,
     cannot_forward: bool,
+    older_node_distance: u32,
 }
 
 pub(super) struct Node {
@@ -210,6 +216,7 @@ impl Graph {
                 features: Features::from_wire(db.features),
                 summaries: Prefix::unpack(&db.summaries).flatten().collect(),
                 cannot_forward: db.cannot_forward,
+                older_node_distance: db.older_node_distance,
             },
         })
     }
@@ -239,6 +246,16 @@ impl Graph {
     pub(super) fn common_features(&self) -> Features {
         let linked = self.nodes.iter().filter(|node| !node.edges.is_empty());
         linked.fold(self.node(NodeId::SELF).features(), |common, node| common.common(node.features()))
+    }
+
+    /// How many areas beyond this one the nearest other node without loop-free selection is.
+    pub(super) fn older_node_distance(&self) -> Option<u32> {
+        let others = self.nodes.iter().skip(1).filter(|node| !node.edges.is_empty());
+        let distances = others.filter_map(|node| match &node.advertised.as_ref()?.traits {
+            traits if !traits.features.has(Feature::LoopFreeSelection) => Some(0),
+            traits => Some(traits.older_node_distance).filter(|&distance| distance > 0),
+        });
+        distances.min()
     }
 
     pub(super) fn is_stale(&self) -> bool {

@@ -72,6 +72,9 @@ const SPF_BURST: Duration = Duration::from_millis(20);
 /// A generous cost of an SPF for each link, so that churn takes a bounded share of a large graph's thread.
 const SPF_COST_PER_LINK: Duration = Duration::from_nanos(400);
 
+/// Borders that hear of an older node only from each other count up to this, and then know that it is gone.
+const MAX_OLDER_NODE_DISTANCE: u32 = 16;
+
 /// The result of a computation.
 #[derive(Default)]
 pub(crate) struct Outcome {
@@ -258,6 +261,14 @@ impl Decision {
             (policy, until)
         });
         self.regroup();
+    }
+
+    /// What a border tells its areas of the nearest node without loop-free selection. It is 0 if there is none.
+    pub(crate) fn older_node_distance(&self) -> u32 {
+        let nearest = self.areas.iter().filter_map(|area| area.older_node_distance).min();
+        nearest
+            .filter(|&distance| self.areas.len() > 1 && distance < MAX_OLDER_NODE_DISTANCE)
+            .map_or(0, |distance| distance + 1)
     }
 
     pub(crate) fn needs_spf(&self) -> bool {

@@ -145,9 +145,12 @@ pub(super) struct Selector<'a> {
 
 impl Selector<'_> {
     /// Whether the rules against loops apply. A node of the first release computes without them, and a mix of the
-    /// two could loop where neither does alone.
+    /// two could loop where neither does alone. A border must agree with all its areas, so the whole fabric goes by
+    /// its oldest node.
     pub(super) fn is_loop_free(self) -> bool {
-        self.areas.iter().all(|area| area.features.has(Feature::LoopFreeSelection))
+        self.areas
+            .iter()
+            .all(|area| area.features.has(Feature::LoopFreeSelection) && area.older_node_distance.is_none())
     }
 
     /// The advertisements of `set` that can be reached.

@@ -131,15 +131,10 @@ impl Summaries {
     ) -> Set<SetId> {
         let (mut active, mut needed) = (Vec::new(), Vec::new());
         for tracked in self.tracked.iter().filter(|it| it.specifics.len() >= it.config.min_routes) {
-            let drain = |area| tracked.routes_for(area, selector, sets).map(|(_, route)| route.drain).min();
-            let candidates =
-                sets.of(tracked.config.prefix.0).map(|set| selector.candidates(set)).unwrap_or_default();
-            let has_real_route = selector.is_loop_free()
-                && candidates.iter().any(|it| is_real(it, &tracked.config, selector, marks));
             let summary = ActiveSummary {
                 config: tracked.config.clone(),
-                discards: !has_real_route,
-                drains: selector.areas.keys().map(|area| drain(area).unwrap_or_default()).collect(),
+                discards: !has_real_route(&tracked.config, selector, sets, marks),
+                drains: selector.areas.keys().map(|area| tracked.drain_for(area, selector, sets)).collect(),
             };
             for (id, area) in selector.areas.iter_enumerated() {
                 if tracked.config.suppress && tracked.config.is_for(&area.name) {
@@ -182,17 +177,26 @@ impl Summaries {
 }
 
 impl Tracked {
-    /// The routes under the summary that could be passed on into `area`, by set.
+    /// The least drain among the ways under the summary that do not lead through `area`.
+    fn drain_for(&self, area: AreaId, selector: Selector, sets: &Sets) -> Drain {
+        let ways = self.sets.keys().flat_map(|&id| selector.candidates(&sets[id])).filter(|way| {
+            let advertisement = way.advertisement;
+            !way.is_local()
+                && advertisement.area != area
+                && !advertisement.attributes.areas.contains(&selector.areas[area].name)
+        });
+        ways.map(|way| way.rank.drain).min().unwrap_or_default()
+    }
+
+    /// The sets under the summary whose routes could be passed on into `area`.
     fn routes_for<'a>(
         &'a self,
         area: AreaId,
         selector: Selector<'a>,
         sets: &'a Sets,
-    ) -> impl Iterator<Item = (SetId, &'a Attributes)> {
+    ) -> impl Iterator<Item = SetId> {
         self.sets.keys().filter_map(move |&id| match sets[id].learned.as_deref()? {
-            Learned::Remote(route) if !route.areas.contains(&selector.areas[area].name) => {
-                Some((id, &**route))
-            }
+            Learned::Remote(route) if !route.areas.contains(&selector.areas[area].name) => Some(id),
             _ => None,
         })
     }
@@ -206,7 +210,7 @@ impl Tracked {
         sets: &Sets,
         lost: &mut Vec<Part>,
     ) {
-        for (set, _) in self.routes_for(area, selector, sets) {
+        for set in self.routes_for(area, selector, sets) {
             for &(node, range) in competitors {
                 if !delivers(node, &sets[set], area, selector) {
                     lost.push(Part { set, area, range });
@@ -214,6 +218,18 @@ impl Tracked {
             }
         }
     }
+}
+
+/// Whether the prefix of `summary` has a route that is to be used in place of a discard route.
+fn has_real_route(summary: &Summary, selector: Selector, sets: &Sets, marks: &SummaryMarks) -> bool {
+    let Some(set) = sets.of(summary.prefix.0).filter(|_| selector.is_loop_free()) else { return false };
+    let is_real = |candidate: &Candidate| is_real(candidate, summary, selector, marks);
+    if selector.winners(set).iter().any(|winner| winner.is_local() && is_real(winner)) {
+        // A node that originates a default route has one in its kernel. Of any other range that ends here, the
+        // unused parts would follow a default route, and might come back.
+        return summary.prefix.0.length() == 0;
+    }
+    selector.candidates(set).iter().any(is_real)
 }
 
 /// Whether `candidate` leads to a node that has the whole prefix, and not to a discard route.

@@ -312,7 +312,7 @@ impl Node {
     fn follow_routes(&mut self, now: Instant) {
         if !self.decision.needs_spf() {
             // The FIB may have answered already, and then no input would come to release the adjacency.
-            self.poll_again = self.links.routes_computed(self.programmer.last_sent());
+            self.poll_again |= self.links.routes_computed(self.programmer.last_sent());
         }
         self.poll_again |= self.advertiser.may_withdraw(|| self.decision.neighbors_have_moved(), now);
         let messages = self.decision.progress(self.standing());
@@ -381,6 +381,7 @@ impl Node {
             features: self.advertiser.features().to_wire(),
             summaries: summaries.clone().into(),
             cannot_forward: self.transit.fault().is_some(),
+            older_node_distance: self.decision.older_node_distance(),
         });
         dbs.collect()
     }
@@ -548,7 +549,7 @@ impl Node {
     }
 
     fn compute(&mut self, now: Instant) {
-        let standing = self.standing();
+        let (standing, distance) = (self.standing(), self.decision.older_node_distance());
         self.programmer.compute(
             &mut self.decision,
             self.segments.as_mut(),
@@ -557,6 +558,10 @@ impl Node {
             &mut self.outputs,
             now,
         );
+        if self.decision.older_node_distance() != distance {
+            self.links.readvertise();
+            self.poll_again = true;
+        }
     }
 
     /// Only now may other areas hear of the routes.
