@@ -47,6 +47,8 @@ pub struct Host {
     pub fib_delay: Duration,
     /// How much longer it takes over a process's first.
     pub first_fib_delay: Duration,
+    /// How much longer it takes over the next update that has a route, once.
+    pub hang: Duration,
     /// How much longer for each route in an update.
     pub route_delay: Duration,
     /// Whether its kernel forwards. [`crate::World::set_forwarding`] changes that.
@@ -111,6 +113,7 @@ impl Host {
             checkpoint: None,
             fib_delay: Duration::from_micros(200),
             first_fib_delay: Duration::ZERO,
+            hang: Duration::ZERO,
             route_delay: Duration::ZERO,
             forwarding: PerFamily { v4: true, v6: true },
             features: Features::ours(),

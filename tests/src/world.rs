@@ -407,6 +407,7 @@ impl World {
                     update.routes.len(),
                     if update.sequence == 1 { host.first_fib_delay } else { Duration::ZERO },
                 );
+                let extra = extra + if routes > 0 { std::mem::take(&mut host.hang) } else { Duration::ZERO };
                 let free =
                     process.updates.back().map_or(now, |(at, _)| *at).max(now + host.fib_delay + extra);
                 process.updates.push_back((free + host.route_delay * routes as u32, update));

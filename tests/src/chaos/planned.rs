@@ -32,7 +32,7 @@ impl Run {
         self.world.flows.clear();
         for host in &mut self.world.hosts {
             host.fib_delay = host.fib_delay.min(Duration::from_millis(5));
-            (host.first_fib_delay, host.route_delay) = Default::default();
+            (host.first_fib_delay, host.hang, host.route_delay) = Default::default();
         }
         self.settle();
     }
@@ -181,6 +181,8 @@ impl Run {
         self.settle_beyond(Duration::from_secs(4));
         self.world.hosts[node].first_fib_delay = Duration::from_millis(300);
         self.slow_down(node);
+        // Longer than an ordered update waits, so that only the readiness of its links keeps traffic away.
+        self.world.hosts[node].hang = if self.rng.bool() { ORDERING } else { Duration::ZERO };
         self.protect_against_new_advertisers();
         self.world.start(node);
         self.world.run_for(Duration::from_secs(u64::from(late_carrier)));

@@ -30,10 +30,10 @@ fn links_that_come_after_the_start_carry_transit_only_once_the_kernel_is_ready()
     world.start_all();
     world.converge();
     assert!(world.node(4).is_initialized());
-    world.hosts[4].fib_delay = ms(700);
+    world.hosts[4].hang = secs(3);
     world.protect_flows(&[4]);
     [3, 4].into_iter().for_each(|link| world.set_carrier(link, true));
-    world.run_for(ms(600));
+    world.run_for(ms(2900));
     assert_eq!(way(&world), [0]);
     world.converge();
     assert_eq!(way(&world), [4]);
@@ -45,7 +45,7 @@ fn a_partition_that_heals_takes_no_traffic_from_a_path_that_works() {
     let mut world = World::converged(Plan::new(6, [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (4, 5)]));
     [3, 4].into_iter().for_each(|link| world.set_carrier(link, false));
     world.converge();
-    world.hosts[4].fib_delay = ms(700);
+    world.hosts[4].hang = secs(3);
     world.protect_flows(&[]);
     [3, 4].into_iter().for_each(|link| world.set_carrier(link, true));
     world.converge();
