@@ -99,6 +99,8 @@ struct Adjacent {
     remote: Option<RemoteEnd>,
     /// When the KvStore last stalled on its link.
     stalled: Option<Instant>,
+    /// Until when that stall counts for more than a drain.
+    avoided_until: Option<Instant>,
     /// The place of its last change among all changes.
     serial: u64,
 }
@@ -266,6 +268,7 @@ impl LinkMonitor {
                     readiness,
                     remote: None,
                     stalled: None,
+                    avoided_until: None,
                     serial: self.serial,
                 },
             );
@@ -383,10 +386,12 @@ impl LinkMonitor {
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let reconnections = self.adjacent.values().filter_map(|adjacent| adjacent.connectivity.deadline());
-        reconnections.chain(self.waiting.first().map(|(at, _)| *at)).min()
+        let hold_downs = self.adjacent.values().filter_map(|adjacent| adjacent.avoided_until);
+        reconnections.chain(hold_downs).chain(self.waiting.first().map(|(at, _)| *at)).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
+        self.end_stall_hold_downs(now);
         while let Some(&(at, index)) = self.waiting.first()
             && at <= now
         {

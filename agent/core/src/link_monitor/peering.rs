@@ -2,13 +2,16 @@
 
 use std::{
     net::{Ipv6Addr, SocketAddrV6},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use weft_proto::{AreaName, NodeName};
 
 use super::{Adjacent, LinkMonitor};
 use crate::intent::Intent;
+
+/// A neighbour that is busy or restarting stalls a healthy link too, so a drained link is preferred only for this long.
+const STALL_HOLD_DOWN: Duration = Duration::from_secs(10);
 
 /// The link over which to talk to a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +54,8 @@ impl LinkMonitor {
         // that has stood longest is the one least likely to go.
         live().filter(|adjacent| adjacent.neighbor.peer == peer).min_by_key(|adjacent| {
             let own = self.link(adjacent.neighbor.id.ifindex).map(|link| intent.link(&link.name).drain);
-            (adjacent.stalled, own.max(adjacent.remote.map(|remote| remote.drain)), adjacent.serial)
+            let drain = own.max(adjacent.remote.map(|remote| remote.drain));
+            (adjacent.avoided_until, drain, adjacent.stalled, adjacent.serial)
         })
     }
 
@@ -65,15 +69,26 @@ impl LinkMonitor {
             if self.adjacent[&id].stalled.is_none() {
                 tracing::warn!(neighbor = %node, interface, "the KvStore stalls on this link, and tries another");
             }
-            self.adjacent.entry(id).and_modify(|adjacent| adjacent.stalled = Some(now));
+            self.adjacent.entry(id).and_modify(|adjacent| {
+                (adjacent.stalled, adjacent.avoided_until) = (Some(now), Some(now + STALL_HOLD_DOWN));
+            });
             self.changes.peers.insert(node.clone());
+        }
+    }
+
+    /// Lets each link whose stall is long enough ago come before the drained ones again.
+    pub(super) fn end_stall_hold_downs(&mut self, now: Instant) {
+        for (id, adjacent) in &mut self.adjacent {
+            if adjacent.avoided_until.take_if(|until| *until <= now).is_some() {
+                self.changes.peers.insert(id.node.clone());
+            }
         }
     }
 
     /// A link to `node` has been drained or undrained, which outweighs any stall in the past.
     pub(super) fn choose_path_afresh(&mut self, node: &NodeName) {
         for (_, adjacent) in self.adjacent.range_mut(super::ids_of(node)) {
-            adjacent.stalled = None;
+            (adjacent.stalled, adjacent.avoided_until) = (None, None);
         }
         self.changes.peers.insert(node.clone());
     }
