@@ -249,6 +249,11 @@ impl Transport {
                 if matches!(event, PeerEvent::Failed(_)) {
                     self.forget(&name);
                 }
+                // The link monitor would blame its own choice for a link that the neighbour has led us to, and the
+                // two ends would chase each other past the one that works.
+                if matches!(event, PeerEvent::Stalled) && self.socket.stop_following(&name) {
+                    return None;
+                }
                 Some((name, event))
             }
             _ => None,

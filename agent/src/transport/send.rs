@@ -13,7 +13,7 @@ use nix::{
 };
 use quinn::udp::Transmit;
 
-const DSCP_CS6: u8 = 48 << 2;
+pub(super) const DSCP_CS6: u8 = 48 << 2;
 
 pub(super) fn send(socket: &UdpSocket, transmit: &Transmit) -> nix::Result<()> {
     let Some(size) = transmit.segment_size.filter(|&size| size < transmit.contents.len()) else {

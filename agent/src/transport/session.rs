@@ -9,7 +9,7 @@ use tokio::sync::{Notify, mpsc};
 use weft_core::kvstore::{Lane, PeerEvent};
 use weft_proto::{NodeName, wire::kvstore::Frame};
 
-use super::{Counters, News, Senders, failure, framing, stall};
+use super::{Counters, News, Senders, failure, framing, socket, stall};
 
 pub(super) struct Session {
     pub(super) connection: Connection,
@@ -31,7 +31,14 @@ impl Session {
         if error.is::<framing::Malformed>() {
             self.counters.malformed.fetch_add(1, Ordering::Relaxed);
         }
-        self.report(true, failure(&error)).await;
+        let event = failure(&error);
+        // Spark logs what becomes of a neighbour, and knows nothing of a peer that was added by hand.
+        if let PeerEvent::Failed(reason) = &event
+            && !socket::is_alias(self.connection.remote_address())
+        {
+            tracing::info!(peer = %self.name, "KvStore connection ended: {reason}");
+        }
+        self.report(true, event).await;
     }
 
     async fn report_stalls(&self) -> Result<()> {

@@ -134,6 +134,8 @@ impl AliasSocket {
     pub(super) fn bind(port: u16, neighbors: Neighbors) -> io::Result<Self> {
         let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
         socket.set_only_v6(false)?;
+        // For the empty datagram that announces a new path. QUIC's own are marked one by one.
+        socket.set_tclass_v6(super::send::DSCP_CS6.into())?;
         socket.bind(&SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0).into())?;
         socket.set_recv_buffer_size(BUFFER_BYTES)?;
         socket.set_send_buffer_size(BUFFER_BYTES)?;
@@ -155,6 +157,15 @@ impl AliasSocket {
         } else {
             table.dialing.remove(&alias(node))
         };
+    }
+
+    /// Goes back to the link monitor's choice. Returns whether the packets to `node` took another link until now.
+    pub(super) fn stop_following(&self, node: &NodeName) -> bool {
+        let (mut table, alias) = (self.neighbors.table(), alias(node));
+        let followed = table.followed.remove(&alias);
+        followed
+            .zip(table.chosen.get(&alias))
+            .is_some_and(|(followed, chosen)| followed.remote != chosen.remote)
     }
 
     /// Sets the way to `node`.
