@@ -79,13 +79,15 @@ pub(crate) struct KeyArgs {
 }
 
 /// One key
+///
+/// If the store has not synced, the header `Weft-Warning` says so.
 #[utoipa::path(get, path = "/v1/kv/get", params(KeyArgs), responses((status = 200, body = Entry)))]
-pub(super) async fn get(State(handle): State<Handle>, Args(args): Args<KeyArgs>) -> Reply<Entry> {
+pub(super) async fn get(State(handle): State<Handle>, Args(args): Args<KeyArgs>) -> Result<Response, Error> {
     let (area, record, gap) = handle.get(args.area, args.key.clone()).await?;
-    let doubt = gap.map(|gap| format!(", but {gap}")).unwrap_or_default();
+    let doubt = gap.as_ref().map(|gap| format!(", but {gap}")).unwrap_or_default();
     let record = record
         .ok_or_else(|| Error::not_found(format!("area {area} has no key {:.200?}{doubt}", args.key)))?;
-    Ok(Json(Entry::new(area.as_str(), &args.key, &record, true)))
+    Ok((warning(gap), Json(Entry::new(area.as_str(), &args.key, &record, true))).into_response())
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -9,6 +9,7 @@ use std::{
 };
 
 use tokio::sync::mpsc;
+use weft_proto::AreaName;
 
 use crate::{Error, ErrorKind};
 use weft_core::kvstore::{Change, Completeness, Filter, KvStore};
@@ -40,8 +41,8 @@ impl Notice {
 }
 
 struct Subscriber {
-    /// Whether it has been told that the snapshot is complete.
-    synced: bool,
+    /// The areas whose first sync it waits for. Its snapshot goes on until there are none.
+    unsynced: Vec<AreaName>,
     filter: Filter,
     queue: mpsc::UnboundedSender<Notice>,
     backlog: Arc<AtomicUsize>,
@@ -58,18 +59,25 @@ impl Subscribers {
         }
         let snapshot = filter.snapshot(kv).map_err(Error::area)?.into_iter();
         let ((queue, notices), backlog) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
-        self.0.push(Subscriber { synced: false, filter, queue, backlog: backlog.clone() });
-        self.announce_synced(kv);
+        let watched = kv.areas().filter(|it| filter.areas.is_empty() || filter.areas.contains(it.name()));
+        let unsynced = watched.filter(|area| matches!(area.completeness(), Completeness::Unsynced { .. }));
+        let unsynced: Vec<AreaName> = unsynced.map(|area| area.name().clone()).collect();
+        if unsynced.is_empty() {
+            drop(queue.send(Notice::Synced));
+        }
+        self.0.push(Subscriber { unsynced, filter, queue, backlog: backlog.clone() });
         Ok(Subscription { snapshot, notices, backlog })
     }
 
-    /// Ends each snapshot that is complete. One of a store that has peers goes on until it has synced with one.
+    /// Ends each snapshot that is complete. A store that has merely lost the peers that it waited for is not.
     pub(super) fn announce_synced(&mut self, kv: &KvStore) {
-        for Subscriber { synced, filter, queue, .. } in self.0.iter_mut().filter(|it| !it.synced) {
-            let mut watched =
-                kv.areas().filter(|it| filter.areas.is_empty() || filter.areas.contains(it.name()));
-            *synced = !watched.any(|area| matches!(area.completeness(), Completeness::Unsynced { .. }));
-            if *synced {
+        for Subscriber { unsynced, queue, .. } in self.0.iter_mut().filter(|it| !it.unsynced.is_empty()) {
+            for area in kv.areas() {
+                if matches!(area.completeness(), Completeness::Complete | Completeness::Partial(_)) {
+                    unsynced.retain(|name| name != area.name());
+                }
+            }
+            if unsynced.is_empty() {
                 drop(queue.send(Notice::Synced));
             }
         }
@@ -81,10 +89,10 @@ impl Subscribers {
     }
 
     pub(super) fn publish(&mut self, changes: &[Change]) {
-        self.0.retain(|Subscriber { synced, filter, queue, backlog }| {
+        self.0.retain(|Subscriber { unsynced, filter, queue, backlog }| {
             let wanted = changes.iter().filter(|change| filter.passes(change));
             let notice = |change: &Change| {
-                if *synced || change.expired {
+                if unsynced.is_empty() || change.expired {
                     Notice::Changed(change.clone())
                 } else {
                     Notice::Snapshot(change.clone())
@@ -120,8 +128,6 @@ impl Subscription {
 #[cfg(test)]
 mod tests {
     use std::{path::Path, task::Waker, time::Instant};
-
-    use weft_proto::AreaName;
 
     use super::*;
     use weft_core::{config::Config, kvstore::Write};
