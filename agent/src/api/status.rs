@@ -15,7 +15,7 @@ use crate::{
 use weft_core::{
     decision::PolicyConflict,
     init::{Event, millis},
-    node::Node,
+    node::{Node, TransitFault},
     route::Drain,
 };
 
@@ -102,13 +102,19 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
             "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
         );
     }
-    warnings.extend(
-        status
-            .transit_fault
-            .map(|fault| format!("other nodes route through this one only as a last resort: {fault}")),
-    );
-    warnings.extend(status.oscillating.map(|prefix| format!("policy conflict: the route to {prefix} keeps moving between areas; unless a link is flapping, the borders' preferences favour each other's routes in a circle, so lower one of them")));
-    warnings.extend(status.abandoned_syncs.iter().map(|(area, peer)| format!("the start gave up the first sync with {peer} in area {area}, so the store may be incomplete; `weft kv peers` says why")));
+    warnings.extend(status.transit_fault.map(transit_warning));
+    warnings.extend(status.oscillating.map(|prefix| {
+        format!(
+            "policy conflict: the route to {prefix} keeps moving between areas; unless a link is flapping, the \
+             borders' preferences favour each other's routes in a circle, so lower one of them"
+        )
+    }));
+    warnings.extend(status.abandoned_syncs.iter().map(|(area, peer)| {
+        format!(
+            "the start gave up the first sync with {peer} in area {area}, so the store may be incomplete; \
+             `weft kv peers` says why"
+        )
+    }));
     Status {
         node: config.node.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),
@@ -161,6 +167,14 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
         .into_iter()
         .flatten()
         .chain(fib.mpls.problems.iter().chain(&fib.warnings).cloned())
+}
+
+fn transit_warning(fault: TransitFault) -> String {
+    let remedy = match fault {
+        TransitFault::ForwardingOff(_) => "`ip netconf` shows on which interfaces",
+        TransitFault::RoutesRefused(_) => "`weft routes` says why",
+    };
+    format!("other nodes route through this one only as a last resort: {fault}; {remedy}")
 }
 
 fn conflict_warning(conflict: &PolicyConflict) -> String {

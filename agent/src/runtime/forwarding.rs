@@ -20,9 +20,13 @@ use crate::Error;
 const REST: Duration = Duration::from_millis(250);
 
 /// What is forwarded from all of `interfaces`. A setting that cannot be read counts as on.
+///
+/// While there are none, the settings for all interfaces answer, so that the verdict is there before the first link is.
 pub(super) fn read(interfaces: &[String]) -> PerFamily<bool> {
     let on_each = |family: &str, setting: &str, holds: fn(Option<i64>) -> bool| {
-        interfaces.iter().all(|name| holds(sysctl(&format!("net/{family}/conf/{name}/{setting}"))))
+        let names = interfaces.iter().map(String::as_str);
+        let mut names = names.chain(interfaces.is_empty().then_some("all"));
+        names.all(|name| holds(sysctl(&format!("net/{family}/conf/{name}/{setting}"))))
     };
     PerFamily {
         // `ip_forward` does no more than set this on every interface.
