@@ -2,16 +2,11 @@
 
 use weft_netns_tests::{Lab, Plan, Signal, Traffic, wait_until};
 
-/// Nodes reroute in an order that forms no loop, one step apart. That holds while no agent is kept from the
-/// processor for a whole step, which a machine that runs other tests cannot promise for the default 25 ms.
-const WIDE_STEPS: &str = "decision.ordered_step = '200ms'";
-
 type Sender = fn(&Lab, &str, &str) -> Traffic;
 
 /// IPv4 over nexthop groups, and IPv6 over inline next hops. When Linux replaces a group it discards an IPv6
 /// packet that it has routed by that group and not yet sent, which no agent can prevent.
 fn families(plan: Plan) -> [(Plan, Sender); 2] {
-    let plan = plan.config_all(WIDE_STEPS);
     [(plan.clone(), Lab::traffic_v4), (plan.config_all("fib.nexthop_objects = false"), Lab::traffic)]
 }
 
@@ -31,6 +26,25 @@ fn a_drain_and_an_undrain_lose_no_packet() {
         assert_eq!(path(), ["eth0"]);
         assert_eq!(traffic.map(|traffic| traffic.finish().lost), [0; 3]);
     }
+}
+
+#[test]
+fn a_drain_takes_effect_while_an_unrelated_link_keeps_changing() {
+    let links = ["r0 r1", "r1 r2", "r2 r3", "r3 r4", "r4 r5", "r5 r0", "r3 stub"];
+    let lab = Lab::links(&links).config_all("spark.hold = '10m'").converged();
+    let [r0, r2, r5, stub] = ["r0", "r2", "r5", "stub"].map(|name| lab.node(name));
+    // The new next hop never says that it has moved, so r0 must wait out its timer, which many changes fall into.
+    r5.signal(Signal::SIGSTOP);
+    lab.node("r1").drain();
+    let mut metric = 10;
+    wait_until("r0 to take the long way round", || {
+        metric += 1;
+        stub.cli(&format!("link metric eth6 {metric}"));
+        r0.interfaces_to(r2.ipv4()) == ["eth5"]
+    });
+    r5.signal(Signal::SIGCONT);
+    lab.await_routes();
+    assert_eq!(lab.traffic_v4("r0", "r2").finish().lost, 0);
 }
 
 #[test]
