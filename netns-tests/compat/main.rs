@@ -12,6 +12,7 @@ mod help;
 mod local;
 mod metrics;
 mod openapi;
+mod planned;
 mod proxy;
 mod showcase;
 mod tour;
