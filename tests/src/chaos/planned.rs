@@ -120,7 +120,7 @@ impl Run {
 
     fn drain(&mut self, node: usize) {
         let (drain, slow) = (self.other_drain(node), self.rng.usize(..self.world.hosts.len()));
-        let stub = self.stub_link().filter(|_| self.kind.is_exact());
+        let stub = self.stub_link().filter(|_| self.kind.is_exact() && !self.kind.is_mixed);
         if stub.is_none() && self.rng.bool() {
             self.slow_down(slow);
         }

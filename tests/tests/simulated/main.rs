@@ -43,7 +43,7 @@ fn the_same_holds_for_more_seeds_on_another_core() {
 
 #[test]
 fn seeds_that_have_found_a_fault_still_pass() {
-    run_seeds([350, 501, 1210, 1258, 2500, 9033]);
+    run_seeds([350, 501, 1210, 1258, 2500, 9033, 15789, 17709, 22216, 24405, 25784, 26740]);
 }
 
 #[test]

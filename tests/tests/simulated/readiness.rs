@@ -104,18 +104,14 @@ fn a_drain_waits_for_a_node_that_is_slower_than_many_steps() {
 }
 
 #[test]
-fn unrelated_changes_do_not_postpone_a_drain_with_reports_or_by_the_timer() {
-    for has_older_node in [false, true] {
-        let plan = Plan::new(9, (0..8).map(|node| (node, (node + 1) % 8)).chain([(4, 8)]));
-        let mut world = World::new(plan.with("decision.ordered_step = '200ms'"), 0);
-        if has_older_node {
-            world.hosts[8].features = Default::default();
-        }
-        world.start_all();
-        world.converge();
-        world.protect_flows(&[]);
+fn unrelated_changes_do_not_postpone_a_drain() {
+    let plan = Plan::new(9, (0..8).map(|node| (node, (node + 1) % 8)).chain([(4, 8)]));
+    // A kernel that hangs leaves the nodes before it to their timers.
+    for hang in [secs(0), secs(10)] {
+        let mut world = World::converged(plan.clone().with("decision.ordered_step = '200ms'"));
+        world.hosts[7].fib_delay = hang;
         world.intend(1, |intent| intent.drain = Drain::Hard);
-        for metric in [20, 30].repeat(8) {
+        for metric in [20, 30].repeat(25) {
             world.intend(8, |intent| {
                 intent.links.entry("eth8".into()).or_default().metric = Some(Metric::saturating(metric));
             });

@@ -162,7 +162,7 @@ impl AreaState {
 
     /// Runs an SPF, unless what has changed is nothing that one depends on.
     pub(super) fn refresh(&mut self) -> Refreshed {
-        let (change, originators) = self.graph.resolve();
+        let (change, originators) = self.graph.resolve_for(|node| self.spf.cost(node).is_some());
         let ran_spf = std::mem::take(&mut self.own_changed) | self.graph.take_traits_changed()
             || change != TopologyChange::None;
         let (mut near, far): (BTreeSet<_>, BTreeSet<_>) =

@@ -282,13 +282,24 @@ impl Graph {
 
     /// Brings the edges up to date. Returns how they changed, and whose keys did.
     pub fn resolve(&mut self) -> (TopologyChange, BTreeSet<NodeName>) {
+        self.resolve_for(|_| true)
+    }
+
+    /// The same for a node whose routes use only the links of nodes that it `reaches`. The loss of any other link is
+    /// no failure. When a partition heals, the far side's old keys give way to new ones, and that looks like many.
+    pub(super) fn resolve_for(
+        &mut self,
+        reaches: impl Fn(NodeId) -> bool,
+    ) -> (TopologyChange, BTreeSet<NodeName>) {
         let mut change = TopologyChange::None;
         for id in std::mem::take(&mut self.stale) {
             let edges: Vec<Edge> =
                 self.node(id).half_links().iter().filter_map(|ours| self.edge(id, ours)).collect();
             let node = &mut self.nodes[id];
             let drain = node.advertised.as_ref().map_or(Drain::None, |advertised| advertised.drain);
-            if node.edges.iter().any(|old| edges.binary_search_by_key(&old.link(), Edge::link).is_err()) {
+            if reaches(id)
+                && node.edges.iter().any(|old| edges.binary_search_by_key(&old.link(), Edge::link).is_err())
+            {
                 change = TopologyChange::Failure;
             } else if edges != node.edges || (drain != node.drain && !edges.is_empty()) {
                 change = change.and(TopologyChange::Planned);

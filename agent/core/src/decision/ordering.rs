@@ -38,6 +38,10 @@ pub(super) struct Move<'a> {
 struct Deferred {
     hops: Vec<NextHop>,
     until: Instant,
+    /// No change puts it off beyond this.
+    limit: Instant,
+    /// The cost of the new paths.
+    cost: Option<u64>,
     /// The most links on the new paths. `None` if there is no new path.
     depth: Option<u32>,
     /// The furthest that all of them have been heard to come.
@@ -119,17 +123,28 @@ impl Ordering {
         let depth = step.winners.iter().map(|it| areas[it.advertisement.area].spf.depth(it.id)).max();
         let waiting = waiting.filter(|deferred| deferred.hops == step.new);
         let reached = waiting.as_ref().map_or(0, |deferred| deferred.reached);
+        let (cost, turn) = (step.winners.first().map(|winner| winner.rank.cost), self.turn(depth, areas));
+        let limit = waiting.as_ref().map_or(now + turn + self.duration(areas), |deferred| deferred.limit);
         let until = match (change, waiting) {
             (TopologyChange::Failure, _) | (TopologyChange::None, None) => now,
-            // A change that leaves the new next hops as they are must not start the wait afresh.
+            // An older node starts its wait afresh at every change, and this node must not overtake it.
+            (TopologyChange::Planned, Some(_)) if self.patience(areas).is_zero() => now + turn,
+            // The path beyond the next hop is another, and the nodes on it have only now begun to wait.
+            (TopologyChange::Planned, Some(deferred)) if (deferred.cost, deferred.depth) != (cost, depth) => {
+                (now + turn).min(limit).max(deferred.until)
+            }
+            // An unrelated change must not start the wait afresh.
             (_, Some(deferred)) => deferred.until,
-            (TopologyChange::Planned, None) => now + self.turn(depth, areas),
+            (TopologyChange::Planned, None) => now + turn,
         };
         if until <= now || !step.can_wait(areas) {
             return true;
         }
         let awaited = if self.patience(areas).is_zero() { SmallVec::new() } else { step.next_hops(areas) };
-        self.deferred.insert(step.set, Deferred { hops: step.new.to_vec(), until, depth, reached, awaited });
+        self.deferred.insert(
+            step.set,
+            Deferred { hops: step.new.to_vec(), until, limit, cost, depth, reached, awaited },
+        );
         self.deadline = Some(self.deadline.map_or(until, |deadline| deadline.min(until)));
         (self.may_release, self.may_speak) = (true, true);
         false

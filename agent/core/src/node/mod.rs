@@ -475,6 +475,9 @@ impl Node {
             Event::RibComputed => {
                 // Again, because claims may have come while the routes waited, and the labels go out with them.
                 self.allocate_sid(now);
+                // Whether this node forwards bears on its first routes, which must equal its last incarnation's.
+                self.review_transit();
+                self.adjacencies_changed(false, now);
                 self.links.begin_routing(|id| self.startup.was_in_service(id));
                 self.compute(now);
             }

@@ -15,6 +15,9 @@ const FREE_MOVES: u32 = 3;
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_secs(2));
 /// A route that has stood for this long, beyond its wait, starts afresh.
 const CALM: Duration = Duration::from_secs(5);
+/// A route that has moved this often, and moves again sooner than a link can flap, is racing in spite of the wait. It
+/// is driven by what it tells some other area, and so is kept out of all.
+const RACING: (u32, Duration) = (8, Duration::from_millis(20));
 /// After this many moves the policies are taken to have no stable outcome at all.
 const HOPELESS: u32 = 16;
 
@@ -22,6 +25,8 @@ struct Moves {
     count: u32,
     /// The areas that the route may not enter yet.
     barred: Vec<AreaName>,
+    barred_everywhere: bool,
+    latest: Instant,
     /// The end of the wait, or if there is none, of the calm.
     until: Instant,
 }
@@ -50,7 +55,13 @@ impl HoldDown {
         if !by_preference && !self.routes.contains_key(&prefix) {
             return;
         }
-        let moves = self.routes.entry(prefix).or_insert(Moves { count: 0, barred: Vec::new(), until: now });
+        let moves = self.routes.entry(prefix).or_insert(Moves {
+            count: 0,
+            barred: Vec::new(),
+            barred_everywhere: false,
+            latest: now,
+            until: now,
+        });
         self.timers.remove(&(moves.until, prefix));
         let wait = BACKOFF.delay_beyond(FREE_MOVES, moves.count);
         moves.count = moves.count.saturating_add(1);
@@ -58,16 +69,18 @@ impl HoldDown {
         if !wait.is_zero() {
             self.jitter.take_if(|(at, _)| *at != now);
             let (_, jitter) = *self.jitter.get_or_insert_with(|| (now, 0.5 + self.rng.f64()));
+            moves.barred_everywhere |= moves.count > RACING.0 && now < moves.latest + RACING.1;
             moves.barred.extend_from_slice(crossed);
             moves.barred.sort();
             moves.barred.dedup();
             moves.until = now + wait.mul_f64(jitter);
         }
+        moves.latest = now;
         self.timers.insert((moves.until, prefix));
     }
 
     pub(super) fn bars(&self, prefix: Prefix, area: &AreaName) -> bool {
-        self.routes.get(&prefix).is_some_and(|moves| moves.barred.contains(area))
+        self.routes.get(&prefix).is_some_and(|moves| moves.barred_everywhere || moves.barred.contains(area))
     }
 
     /// How many routes wait to enter an area.
@@ -87,7 +100,7 @@ impl HoldDown {
         {
             match self.routes.get_mut(&prefix).filter(|moves| !moves.barred.is_empty()) {
                 Some(moves) => {
-                    (moves.barred, moves.until) = (Vec::new(), now + CALM);
+                    (moves.barred, moves.barred_everywhere, moves.until) = (Vec::new(), false, now + CALM);
                     self.timers.insert((moves.until, prefix));
                     freed.push(prefix);
                 }
