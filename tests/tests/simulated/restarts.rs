@@ -194,18 +194,20 @@ fn nobody_routes_through_a_node_whose_store_cannot_connect() {
 
 #[test]
 fn keys_that_expire_out_of_reach_do_not_end_a_graceful_restart() {
-    let plan = Plan::line(5).with("kvstore.key_ttl = '20s'").with("spark.graceful_restart = '60s'");
+    let plan = Plan::line(5).with("kvstore.key_ttl = '20s'").with("spark.graceful_restart = '10s'");
     let mut world = World::converged(plan);
     world.run_for(secs(30));
     world.set_carrier(2, false);
     world.converge();
-    world.run_for(secs(12));
+    let life = |world: &World| {
+        let values = world.store(0, 0).store().values(world.now);
+        values.into_iter().filter(|it| ["adj:r3", "adj:r4"].contains(&&*it.key)).map(|it| it.ttl_ms).min()
+    };
+    world.run_until(secs(20), |world| ensure(life(world).unwrap() < 3000, "the keys have long to live"));
     world.terminate(1);
     world.protect_flows(&[]);
-    let has_key = |world: &World| world.store(0, 0).store().get("adj:r4").is_some();
-    assert!(has_key(&world));
-    world.run_until(secs(9), |world| ensure(!has_key(world), "the key has not expired"));
-    world.run_for(secs(1));
+    world.run_for(secs(4));
+    assert_eq!(world.neighbor(0, 1), State::Restart);
     world.start(1);
     world.converge();
 }
