@@ -113,6 +113,10 @@ impl Kernel for FreeKernel {
         self.model.nexthops()
     }
 
+    fn has_resilient_groups(&mut self) -> bool {
+        self.model.has_resilient_groups()
+    }
+
     fn labels(&mut self) -> io::Result<Vec<Label>> {
         Kernel::labels(&mut self.model)
     }

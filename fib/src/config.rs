@@ -18,6 +18,8 @@ pub struct FibConfig {
     pub metric: u32,
     /// Whether routes share nexthop groups, where the kernel has them, or carry their own next hops.
     pub nexthop_objects: bool,
+    /// Whether groups hold their standbys, where the kernel can do that.
+    pub fast_reroute: bool,
     /// The preferred source of computed IPv4 routes, for as long as the host has that address.
     pub source_v4: Option<Ipv4Addr>,
     /// The same for IPv6.
@@ -35,6 +37,7 @@ impl Default for FibConfig {
             table: 254,
             metric: 512,
             nexthop_objects: true,
+            fast_reroute: false,
             source_v4: None,
             source_v6: None,
             resync_interval: Duration::from_secs(60),

@@ -26,16 +26,16 @@ mod watcher;
 pub use config::FibConfig;
 pub use error::FibError;
 pub use fib::{
-    Conflict, ConflictKind, Failure, Fib, FibStatus, Fight, MplsStatus, NexthopMode, Removed, Resync,
-    ResyncOptions, RouteState, Writes,
+    Conflict, ConflictKind, Failure, FastReroute, Fib, FibStatus, Fight, MplsStatus, NexthopMode, Removed,
+    Resync, ResyncOptions, RouteState, Writes,
 };
 #[cfg(any(test, feature = "sim"))]
 pub use kernel::{Dumps, ModelKernel};
 pub use kernel::{Kernel, Netlink};
-pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Target};
+pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Standby, Target};
 pub use scheduler::{
     ApplyMode, Counts, Difference, Dump, GraphSnapshot, Timeline, TxnFilter, TxnRecord, View,
 };
 pub use service::FibService;
-pub use statics::{InterfaceAddress, StaticAddress, StaticError, StaticRoute, Statics};
+pub use statics::{Gateway, InterfaceAddress, StaticAddress, StaticError, StaticRoute, Statics};
 pub use watcher::{LinkEvent, LinkWatcher};

@@ -25,11 +25,13 @@ impl Mailbox {
         };
         waiting.sequence = update.sequence;
         waiting.groups.extend(update.groups);
+        waiting.standbys.extend(update.standbys);
         waiting.routes.extend(update.routes);
         waiting.labels.extend(update.labels);
         waiting.mpls_interfaces = update.mpls_interfaces.or(waiting.mpls_interfaces.take());
         if size(waiting) > 2 * self.compact_size + SLACK {
             keep_last(&mut waiting.groups);
+            keep_last(&mut waiting.standbys);
             keep_last(&mut waiting.routes);
             keep_last(&mut waiting.labels);
             self.compact_size = size(waiting);
@@ -42,7 +44,7 @@ impl Mailbox {
 }
 
 fn size(update: &RibUpdate) -> usize {
-    update.groups.len() + update.routes.len() + update.labels.len()
+    update.groups.len() + update.standbys.len() + update.routes.len() + update.labels.len()
 }
 
 fn keep_last<K: Copy + Eq + Hash, V>(entries: &mut Vec<(K, V)>) {

@@ -22,6 +22,29 @@ pub struct NextHop {
     pub weight: u8,
 }
 
+/// The neighbour that takes a group's traffic when the links of all its next hops fail.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Standby {
+    /// The interface.
+    pub ifindex: u32,
+    /// The neighbour's link-local address.
+    pub gateway: Ipv6Addr,
+    /// The MPLS labels to push, the outermost first.
+    pub labels: Vec<u32>,
+}
+
+impl Standby {
+    /// The neighbour as a plain next hop.
+    pub fn hop(&self) -> NextHop {
+        NextHop { ifindex: self.ifindex, gateway: self.gateway, weight: 1 }
+    }
+
+    /// Whether it has taken over in a group with these next `hops`. The traffic then carries its labels.
+    pub fn has_taken_over(&self, hops: &[NextHop]) -> bool {
+        matches!(hops, [only] if (only.ifindex, only.gateway) == (self.ifindex, self.gateway))
+    }
+}
+
 /// Where a computed route leads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
@@ -58,6 +81,8 @@ pub struct RibUpdate {
     pub sequence: u64,
     /// New next hops. A group with none is gone or unreachable, and its routes wait for it.
     pub groups: Vec<(GroupKey, Vec<NextHop>)>,
+    /// New standbys. Each stays until it is replaced, whatever becomes of its group's next hops.
+    pub standbys: Vec<(GroupKey, Option<Standby>)>,
     /// New targets, or `None` to withdraw. A later entry wins.
     pub routes: Vec<(Prefix, Option<Target>)>,
     /// New label routes, or `None` to withdraw.

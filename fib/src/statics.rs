@@ -1,6 +1,6 @@
 //! Routes and addresses that an operator configures.
 
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::{collections::BTreeSet, fmt, net::IpAddr, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use weft_proto::{Prefix, PrefixError, Set, wire::fib as wire};
@@ -103,14 +103,39 @@ pub struct StaticRoute {
     /// Whether the node advertises the prefix. The FIB does not act on it.
     #[serde(default)]
     pub advertise: bool,
+    /// Whether the route exists only while its gateway returns echo probes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub bfd: bool,
+}
+
+/// The gateway of static routes that have `bfd`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Gateway {
+    /// Its address.
+    pub address: IpAddr,
+    /// The interface, if the routes name it.
+    pub interface: Option<String>,
+}
+
+impl fmt::Display for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(f)?;
+        self.interface.iter().try_for_each(|name| write!(f, "%{name}"))
+    }
 }
 
 impl StaticRoute {
+    /// The gateway that must be probed for it.
+    pub fn tracked_gateway(&self) -> Option<Gateway> {
+        Some(Gateway { address: self.via.filter(|_| self.bfd)?, interface: self.interface.clone() })
+    }
+
     /// Checks what can be checked without a kernel.
     pub fn validate(&self) -> Result<(), StaticError> {
         self.prefix.routable()?;
         self.interface.as_deref().map_or(Ok(()), validate_name)?;
         let problem = match (self.via, &self.interface, self.blackhole) {
+            (None, ..) if self.bfd => "`bfd` probes a gateway, so give `via`",
             (None, None, true) => return Ok(()),
             (_, _, true) => "a blackhole takes neither `via` nor `interface`",
             (None, None, false) => "give `via`, `interface` or `blackhole = true`",
@@ -166,6 +191,11 @@ pub struct Statics {
 }
 
 impl Statics {
+    /// The gateways that must be probed.
+    pub fn tracked_gateways(&self) -> BTreeSet<Gateway> {
+        self.routes.iter().filter_map(StaticRoute::tracked_gateway).collect()
+    }
+
     /// Checks each entry, and that none comes twice.
     pub fn validate(&self) -> Result<(), StaticError> {
         self.first_fault().map_or(Ok(()), |(.., error)| Err(error))
@@ -196,6 +226,7 @@ impl From<&Statics> for wire::Statics {
             interface: route.interface.clone(),
             blackhole: route.blackhole,
             advertise: route.advertise,
+            bfd: route.bfd,
         };
         let address = |it: &StaticAddress| wire::StaticAddress {
             interface: it.interface.clone(),
@@ -219,7 +250,7 @@ impl TryFrom<wire::Statics> for Statics {
 
     fn try_from(model: wire::Statics) -> Result<Self, StaticError> {
         let mut statics = Self::default();
-        for wire::StaticRoute { prefix, via, interface, blackhole, advertise } in model.routes {
+        for wire::StaticRoute { prefix, via, interface, blackhole, advertise, bfd } in model.routes {
             let via =
                 via.map(|text| text.parse().map_err(|_| StaticError::GatewaySyntax(text))).transpose()?;
             statics.routes.push(StaticRoute {
@@ -228,6 +259,7 @@ impl TryFrom<wire::Statics> for Statics {
                 interface,
                 blackhole,
                 advertise,
+                bfd,
             });
         }
         for wire::StaticAddress { interface, address } in model.addresses {

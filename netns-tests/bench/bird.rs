@@ -23,10 +23,19 @@ pub(crate) enum Protocol {
 pub(crate) struct Bird(Daemons);
 
 impl Bird {
-    pub(crate) fn set_up(protocol: Protocol, topology: &Topology, node: &Node, bulk: &[String]) -> Self {
+    pub(crate) fn set_up(
+        protocol: Protocol,
+        topology: &Topology,
+        node: &Node,
+        bulk: &[String],
+        bfd: bool,
+    ) -> Self {
+        let switch = if bfd { "on" } else { "off" };
+        let timers =
+            if bfd { "protocol bfd { interface \"*\" { interval 10 ms; multiplier 3; }; }" } else { "" };
         let routing = match protocol {
-            Protocol::Bgp => bgp(topology, node.index),
-            Protocol::Ospf => ospf(topology, node),
+            Protocol::Bgp => bgp(topology, node.index, switch),
+            Protocol::Ospf => ospf(topology, node, switch),
         };
         let bulk: String = bulk.iter().map(|prefix| format!("route {prefix} unreachable;\n")).collect();
         let config = format!(
@@ -38,6 +47,7 @@ impl Bird {
                 ipv6 {{ export where source != RTS_STATIC && source != RTS_DEVICE; }};
             }}
             protocol static bulk {{ disabled on; ipv6; {bulk} }}
+            {timers}
             {routing}",
             node.ipv4()
         );
@@ -47,7 +57,7 @@ impl Bird {
 }
 
 /// One AS a node and one session a link. BGP has no metrics, so a dearer link counts as two hops.
-fn bgp(topology: &Topology, node: usize) -> String {
+fn bgp(topology: &Topology, node: usize, bfd: &str) -> String {
     let mut config = String::from("protocol direct { interface \"lo\"; ipv6; }\n");
     for (link, own) in topology.ends_of(node) {
         for peer in link.ends.iter().filter(|end| end.node != node) {
@@ -62,7 +72,7 @@ fn bgp(topology: &Topology, node: usize) -> String {
             config += &format!(
                 "protocol bgp {{
                     local as {own_as}; neighbor {} as {peer_as}; interface \"{}\"; passive {passive};
-                    connect delay time 0; connect retry time 1; error wait time 1, 1;
+                    connect delay time 0; connect retry time 1; error wait time 1, 1; bfd {bfd};
                     ipv6 {{ next hop self; import all; export filter {{ {prepend} accept; }}; }};
                 }}\n",
                 peer.link_local, own.interface
@@ -72,12 +82,13 @@ fn bgp(topology: &Topology, node: usize) -> String {
     config
 }
 
-fn ospf(topology: &Topology, node: &Node) -> String {
+fn ospf(topology: &Topology, node: &Node, bfd: &str) -> String {
     let mut interfaces = String::new();
     for (_, end) in topology.ends_of(node.index) {
         let (name, cost) = (&end.interface, end.metric);
-        interfaces +=
-            &format!("interface \"{name}\" {{ type ptp; hello 1; dead 3; retransmit 2; cost {cost}; }};\n");
+        interfaces += &format!(
+            "interface \"{name}\" {{ type ptp; hello 1; dead 3; retransmit 2; cost {cost}; bfd {bfd}; }};\n"
+        );
     }
     format!(
         "protocol ospf v3 {{

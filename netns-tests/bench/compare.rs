@@ -14,7 +14,7 @@ use weft_netns_tests::{Lab, Node, bulk_prefixes};
 use crate::{
     crowded,
     field::{Field, LOOK},
-    report::{Figure, Report},
+    report::{Fabric, Figure, Report},
     router::Kind,
 };
 
@@ -30,11 +30,18 @@ pub(crate) struct Options {
     #[arg(long, value_delimiter = ',', default_value = "weft,bird-bgp,bird-ospf,frr-ospf")]
     routers: Vec<Kind>,
     /// The scenarios
-    #[arg(long, value_delimiter = ',', default_value = "cold-start,link-failure,bulk")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "cold-start,dense-start,grid-start,idle,link-failure,bulk,own-link,silent-failure"
+    )]
     scenarios: Vec<Scenario>,
     /// The prefixes of the bulk scenario
     #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
     prefixes: u32,
+    /// The leaves under the eight spines of the dense start
+    #[arg(long, default_value_t = 56, value_parser = clap::value_parser!(u16).range(1..=500))]
+    leaves: u16,
     /// The size of the crowded scenarios, in percent
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1000))]
     crowd: u32,
@@ -43,8 +50,13 @@ pub(crate) struct Options {
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Scenario {
     ColdStart,
+    DenseStart,
+    GridStart,
+    Idle,
     LinkFailure,
     Bulk,
+    OwnLink,
+    SilentFailure,
     CrowdedTable,
     CrowdedBurst,
     CrowdedLinks,
@@ -61,7 +73,12 @@ pub(crate) fn run(options: &Options, weft: &Path) -> Result<()> {
             routers.retain(|&kind| {
                 eprintln!("{scenario:?}, round {round}: {}", kind.name());
                 let figures = match scenario {
-                    Scenario::ColdStart => cold_start(kind, weft),
+                    Scenario::ColdStart => cold_start(kind, weft, Fabric::Clos(4, 16)),
+                    Scenario::DenseStart => cold_start(kind, weft, Fabric::Clos(8, options.leaves.into())),
+                    Scenario::GridStart => cold_start(kind, weft, Fabric::Grid(10, 10)),
+                    Scenario::Idle => idle(kind, weft),
+                    Scenario::OwnLink => own_link(kind, weft, options.prefixes as usize),
+                    Scenario::SilentFailure => silent_failure(kind, weft),
                     Scenario::LinkFailure => link_failure(kind, weft),
                     Scenario::Bulk => bulk(kind, weft, options.prefixes as usize),
                     Scenario::CrowdedTable => crowded::table(kind, weft, options.crowd),
@@ -77,14 +94,31 @@ pub(crate) fn run(options: &Options, weft: &Path) -> Result<()> {
     Ok(())
 }
 
-fn cold_start(kind: Kind, weft: &Path) -> Result<Figures> {
-    let lab = Lab::clos(4, 16).binary(weft).build();
+/// Processor time and bytes count until every table is exact and the routers have rested.
+fn cold_start(kind: Kind, weft: &Path, fabric: Fabric) -> Result<Figures> {
+    let lab = Lab::load(&fabric.to_string()).binary(weft).build();
     let mut field = Field::new(&lab, kind, &[])?;
     let time = field.start()?;
     thread::sleep(REST);
-    let count = lab.nodes().len();
-    let memory = (0..count).map(|node| field.pss_mib(node)).sum::<Result<f64>>()?;
-    Ok(vec![(Figure::ColdStart, time.as_secs_f64()), (Figure::IdleMemory, memory / count as f64)])
+    let (nodes, mut cpu_ms, mut bytes) = (lab.nodes(), 0.0, 0);
+    for node in &nodes {
+        cpu_ms += field.total(node.index, |usage| usage.cpu.as_secs_f64() * 1e3)?;
+        bytes += node.netns.packets()?.values().map(|link| link.sent_bytes).sum::<u64>();
+    }
+    Ok(vec![
+        (Figure::ColdStart(fabric), time.as_secs_f64()),
+        (Figure::StartCpu(fabric), cpu_ms / nodes.len() as f64),
+        (Figure::StartBytes(fabric), bytes as f64 / 1e3 / nodes.len() as f64),
+        (Figure::FirstNodeMemory(fabric), field.rss_mib(0)?),
+    ])
+}
+
+fn idle(kind: Kind, weft: &Path) -> Result<Figures> {
+    let lab = Lab::ring(3).binary(weft).build();
+    let mut field = Field::new(&lab, kind, &[])?;
+    field.start()?;
+    thread::sleep(REST);
+    Ok(vec![(Figure::IdleMemory, field.rss_mib(0)?)])
 }
 
 pub(crate) fn ipv6(node: &Node) -> Ipv6Addr {
@@ -125,4 +159,32 @@ fn bulk(kind: Kind, weft: &Path, count: usize) -> Result<Figures> {
     origin.ip(&format!("route add local {address} dev lo"));
     let gap = field.gap_ms(address.parse()?, "spare", || {})?;
     Ok(vec![(Figure::Install, time.as_secs_f64()), (Figure::BulkMemory, memory), (Figure::BulkGap, gap)])
+}
+
+const TRIANGLE: [&str; 3] = ["sender origin", "sender spare", "spare origin"];
+
+fn own_link(kind: Kind, weft: &Path, count: usize) -> Result<Figures> {
+    let (lab, prefixes) = (Lab::links(&TRIANGLE).binary(weft).build(), bulk_prefixes(count));
+    let mut field = Field::fast(&lab, kind, &prefixes)?;
+    field.start()?;
+    thread::sleep(kind.settling_time());
+    let origin = lab.node("origin");
+    field.advertise(origin.index)?;
+    for node in ["sender", "spare"].map(|name| lab.node(name)) {
+        field.wait("complete table", LOOK, || Ok(node.route_count() > count))?;
+    }
+    thread::sleep(REST);
+    let address = prefixes[count * 2 / 3].replace("/64", "1");
+    origin.ip(&format!("route add local {address} dev lo"));
+    let gap = field.gap_after(address.parse()?, "spare", || lab.link_down("sender", "origin"))?;
+    Ok(vec![(Figure::OwnLinkGap, gap)])
+}
+
+fn silent_failure(kind: Kind, weft: &Path) -> Result<Figures> {
+    let lab = Lab::links(&TRIANGLE).binary(weft).build();
+    let mut field = Field::fast(&lab, kind, &[])?;
+    field.start()?;
+    thread::sleep(kind.settling_time());
+    let gap = field.gap_after(ipv6(&lab.node("origin")), "spare", || lab.silence("sender", "origin"))?;
+    Ok(vec![(Figure::SilentGap, gap)])
 }

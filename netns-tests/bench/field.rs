@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use weft_lab::{oracle, table};
-use weft_netns_tests::{Lab, Node, Table, Traffic};
+use weft_netns_tests::{Lab, Node, Table, Traffic, Usage};
 
 use crate::router::{Kind, Router};
 
@@ -30,9 +30,19 @@ pub(crate) struct Field<'a> {
 impl<'a> Field<'a> {
     /// The node called `origin` has `bulk` ready.
     pub(crate) fn new(lab: &'a Lab, kind: Kind, bulk: &[String]) -> Result<Self> {
+        Self::set_up(lab, kind, bulk, false)
+    }
+
+    /// Like [`Self::new`], with BFD and fast reroute.
+    pub(crate) fn fast(lab: &'a Lab, kind: Kind, bulk: &[String]) -> Result<Self> {
+        Self::set_up(lab, kind, bulk, true)
+    }
+
+    fn set_up(lab: &'a Lab, kind: Kind, bulk: &[String], fast: bool) -> Result<Self> {
         let nodes = lab.nodes();
-        let routers =
-            nodes.iter().map(|node| kind.set_up(lab, node, if node.name == "origin" { bulk } else { &[] }));
+        let routers = nodes
+            .iter()
+            .map(|node| kind.set_up(lab, node, if node.name == "origin" { bulk } else { &[] }, fast));
         let routers = routers.collect::<Result<_>>()?;
         lab.faults().absent.clear();
         // The kernel finishes bringing links up in the background, and tears the last lab down there too.
@@ -100,7 +110,15 @@ impl<'a> Field<'a> {
     }
 
     pub(crate) fn pss_mib(&mut self, node: usize) -> Result<f64> {
-        self.routers[node].pss_mib(&self.nodes[node])
+        self.total(node, |usage| usage.pss_kib as f64 / 1024.0)
+    }
+
+    pub(crate) fn rss_mib(&mut self, node: usize) -> Result<f64> {
+        self.total(node, |usage| usage.rss_kib as f64 / 1024.0)
+    }
+
+    pub(crate) fn total(&mut self, node: usize, figure: fn(Usage) -> f64) -> Result<f64> {
+        self.routers[node].total(&self.nodes[node], figure)
     }
 
     /// The gap in one flow from `sender` to `address` at `origin` when the link before `origin` fails.
@@ -110,10 +128,23 @@ impl<'a> Field<'a> {
         detour: &str,
         before_the_cut: impl FnOnce(),
     ) -> Result<f64> {
+        let lab = self.lab;
+        self.gap_after(address, detour, || {
+            before_the_cut();
+            lab.link_down("transit", "origin");
+        })
+    }
+
+    /// The same for any `failure`.
+    pub(crate) fn gap_after(
+        &mut self,
+        address: Ipv6Addr,
+        detour: &str,
+        failure: impl FnOnce(),
+    ) -> Result<f64> {
         let (sender, origin) = (self.lab.node("sender"), self.lab.node("origin"));
         let traffic = Traffic::start(&sender, address.into(), slice::from_ref(&origin.netns), 1);
-        before_the_cut();
-        self.lab.link_down("transit", "origin");
+        failure();
         traffic.flow(AFTERMATH);
         let detour = format!("dev {} ", self.lab.interface("sender", detour));
         self.wait("detour", 50 * LOOK, || {

@@ -25,10 +25,11 @@ const CRASH_LOGS: &str = "/var/tmp/frr";
 pub(crate) struct Frr {
     daemons: Daemons,
     group: u32,
+    bfd: bool,
 }
 
 impl Frr {
-    pub(crate) fn set_up(topology: &Topology, node: &Node, bulk: &[String]) -> Result<Self> {
+    pub(crate) fn set_up(topology: &Topology, node: &Node, bulk: &[String], bfd: bool) -> Result<Self> {
         let group = Group::from_name(GROUP)?.context("FRR is not installed; it comes in the package frr")?;
         static HIDE_CRASH_LOGS: Once = Once::new();
         HIDE_CRASH_LOGS.call_once(|| {
@@ -49,15 +50,22 @@ impl Frr {
             lines.push(format!("interface {}", end.interface));
             let cost = format!("cost {}", end.metric);
             let timers = ["hello-interval 1", "dead-interval 3", "retransmit-interval 1"];
-            let settings = timers.into_iter().chain(["network point-to-point", &cost, "area 0"]);
+            let settings = timers
+                .into_iter()
+                .chain(["network point-to-point", &cost, "area 0"])
+                .chain(bfd.then_some("bfd profile fast"));
             lines.extend(settings.map(|setting| format!(" ipv6 ospf6 {setting}")));
         }
         node.write("ospf6d.conf", lines.join("\n") + "\n");
         node.write("zebra.conf", "");
+        node.write(
+            "bfdd.conf",
+            "bfd\n profile fast\n  receive-interval 10\n  transmit-interval 10\n  detect-multiplier 3\n",
+        );
         node.netns.ip_batch(&String::from_iter(
             bulk.iter().map(|prefix| format!("route add blackhole {prefix}\n")),
         ))?;
-        Ok(Self { daemons: Daemons::default(), group: group.gid.as_raw() })
+        Ok(Self { daemons: Daemons::default(), group: group.gid.as_raw(), bfd })
     }
 
     fn launch(&mut self, node: &Node, name: &str) -> Result<()> {
@@ -77,6 +85,9 @@ impl Frr {
         command.arg("--config_file").arg(directory.join(format!("{name}.conf")));
         command.arg("--pid_file").arg(directory.join(format!("{name}.pid")));
         command.arg("--socket").arg(directory.join("zserv")).arg("--vty_socket").arg(directory);
+        if name == "bfdd" {
+            command.arg("--bfdctl").arg(directory.join("bfdd.ctl"));
+        }
         self.daemons.launch(node, command).context("FRR runs only as root")
     }
 }
@@ -88,6 +99,9 @@ impl Router for Frr {
         while !node.agent.directory.join("zserv").exists() {
             self.daemons.pids(node)?;
             thread::sleep(Duration::from_millis(1));
+        }
+        if self.bfd {
+            self.launch(node, "bfdd")?;
         }
         self.launch(node, "ospf6d")
     }

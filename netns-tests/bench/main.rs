@@ -7,6 +7,7 @@ mod daemon;
 mod field;
 mod frr;
 mod report;
+mod reroute;
 mod router;
 mod scale;
 
@@ -48,6 +49,20 @@ enum Task {
     Prefixes {
         #[arg(default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10..=4_000_000))]
         count: u32,
+    },
+    /// Print the share of routes that fast reroute protects in each map, with and without segment routing
+    Coverage {
+        /// Generators or files
+        #[arg(required = true)]
+        topologies: Vec<String>,
+    },
+    /// Time what standbys cost a node with 64 neighbours in an area of 1,000
+    Standbys,
+    /// Run echo probes on 16 links, and report their cost and any adjacency that ends. Load the machine meanwhile
+    Probes {
+        /// For how long
+        #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..))]
+        seconds: u64,
     },
     /// Time a withdrawal across a cycle of three areas
     Withdrawal,
@@ -91,6 +106,9 @@ fn run(arguments: Arguments) -> Result<()> {
         Task::Compare(options) => compare::run(&options, weft)?,
         Task::Agents { topology, failures } => scale::agents(Lab::load(&topology).binary(weft), failures),
         Task::Prefixes { count } => scale::prefixes(weft, count as usize),
+        Task::Coverage { topologies } => topologies.iter().for_each(|source| reroute::coverage(source)),
+        Task::Standbys => reroute::standbys(),
+        Task::Probes { seconds } => reroute::probes(weft, Duration::from_secs(seconds)),
         Task::Withdrawal => scale::withdrawal(weft),
         Task::Idle { seconds } => scale::idle(weft, Duration::from_secs(seconds)),
         Task::Soak { topology, seconds, seed, crowded } => {

@@ -7,11 +7,33 @@ use comfy_table::{Table, presets};
 
 use crate::router::Kind;
 
+/// A fabric that is started from cold.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fabric {
+    Clos(usize, usize),
+    Grid(usize, usize),
+}
+
+/// As a lab's generator.
+impl fmt::Display for Fabric {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Clos(spines, leaves) => write!(f, "clos:{spines}x{leaves}"),
+            Self::Grid(rows, columns) => write!(f, "grid:{rows}x{columns}"),
+        }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Figure {
-    ColdStart,
+    ColdStart(Fabric),
+    StartCpu(Fabric),
+    StartBytes(Fabric),
+    FirstNodeMemory(Fabric),
     IdleMemory,
     FailureGap,
+    OwnLinkGap,
+    SilentGap,
     Install,
     BulkMemory,
     BulkGap,
@@ -27,10 +49,15 @@ pub(crate) enum Figure {
 }
 
 impl Figure {
-    fn title(self) -> &'static str {
-        match self {
-            Self::ColdStart => "cold start, 4x16 Clos (s)",
-            Self::IdleMemory => "idle PSS a node (MiB)",
+    fn title(self) -> String {
+        let title = match self {
+            Self::ColdStart(fabric) => &format!("cold start, {fabric} (s)"),
+            Self::StartCpu(fabric) => &format!("CPU a node, {fabric} (ms)"),
+            Self::StartBytes(fabric) => &format!("sent a node, {fabric} (kB)"),
+            Self::FirstNodeMemory(fabric) => &format!("RSS of its first node, {fabric} (MiB)"),
+            Self::IdleMemory => "RSS of an idle node (MiB)",
+            Self::OwnLinkGap => "gap when the own link fails under the bulk, with BFD (ms)",
+            Self::SilentGap => "gap on a silent failure, with BFD (ms)",
             Self::FailureGap => "gap on a remote link failure (ms)",
             Self::Install => "install the bulk prefixes (s)",
             Self::BulkMemory => "PSS with them (MiB)",
@@ -44,7 +71,8 @@ impl Figure {
             Self::BurstRestart => "restart in that burst (ms)",
             Self::LinkChurnCpu => "CPU while interfaces change (% of a core)",
             Self::LinksMemory => "PSS among those interfaces (MiB)",
-        }
+        };
+        title.into()
     }
 }
 
@@ -97,7 +125,7 @@ impl fmt::Display for Report {
             let ratio = own.map(|own| short(median(own) / median(samples))).unwrap_or_default();
             let [middle, least, most] = [median(samples), samples[0], samples[samples.len() - 1]].map(short);
             table.add_row([
-                figure.title(),
+                &figure.title(),
                 kind.name(),
                 &middle,
                 &least,

@@ -29,8 +29,9 @@ pub(crate) trait Router {
     /// Fails if a daemon has ended.
     fn pids(&mut self, node: &Node) -> Result<Vec<u32>>;
 
-    fn pss_mib(&mut self, node: &Node) -> Result<f64> {
-        Ok(self.pids(node)?.into_iter().map(|pid| Usage::of(pid).pss_kib).sum::<u64>() as f64 / 1024.0)
+    /// The sum of one figure over its daemons.
+    fn total(&mut self, node: &Node, figure: fn(Usage) -> f64) -> Result<f64> {
+        Ok(self.pids(node)?.into_iter().map(Usage::of).map(figure).sum())
     }
 }
 
@@ -58,14 +59,24 @@ impl Kind {
         Duration::from_secs(if matches!(self, Self::BirdOspf | Self::FrrOspf) { 6 } else { 2 })
     }
 
-    /// Writes the config of `node`, which has `bulk` ready to advertise.
-    pub(crate) fn set_up(self, lab: &Lab, node: &Node, bulk: &[String]) -> Result<Box<dyn Router>> {
+    /// Writes the config of `node`, which has `bulk` ready to advertise. With `fast` it has BFD at three times 10 ms,
+    /// and whatever fast reroute it has.
+    pub(crate) fn set_up(
+        self,
+        lab: &Lab,
+        node: &Node,
+        bulk: &[String],
+        fast: bool,
+    ) -> Result<Box<dyn Router>> {
+        if fast {
+            node.configure("fib.fast_reroute = true\nbfd.enabled = true");
+        }
         let topology = &lab.testbed().topology;
         Ok(match self {
             Self::Weft => Box::new(Weft { bulk: node.write("bulk", bulk.join("\n")) }),
-            Self::BirdBgp => Box::new(Bird::set_up(Protocol::Bgp, topology, node, bulk)),
-            Self::BirdOspf => Box::new(Bird::set_up(Protocol::Ospf, topology, node, bulk)),
-            Self::FrrOspf => Box::new(Frr::set_up(topology, node, bulk)?),
+            Self::BirdBgp => Box::new(Bird::set_up(Protocol::Bgp, topology, node, bulk, fast)),
+            Self::BirdOspf => Box::new(Bird::set_up(Protocol::Ospf, topology, node, bulk, fast)),
+            Self::FrrOspf => Box::new(Frr::set_up(topology, node, bulk, fast)?),
         })
     }
 }

@@ -12,7 +12,7 @@ use weft_netns_tests::{Lab, Signal, Traffic, wait_until};
 use wide::a_label_route_is_capped_at_what_the_kernel_takes;
 
 /// An emulated processor may take longer than the default hold time to start a process.
-const SETTINGS: &str = "segment_routing.enabled = true\nspark = { hold = '60s', graceful_restart = '120s' }";
+const SETTINGS: &str = "segment_routing.enabled = true\nfib.fast_reroute = true\nspark = { hold = '60s', graceful_restart = '120s' }";
 /// Addresses of r3 that no agent advertises, so that only labels can deliver a packet to them.
 const HIDDEN_V6: &str = "2001:db8:ffff::1";
 const HIDDEN_V4: &str = "192.0.2.1";
@@ -28,6 +28,7 @@ fn main() {
         adjacency_labels_steer_a_packet_the_long_way,
         a_node_pops_its_own_sid_and_follows_the_next,
         labels_follow_a_link_failure_and_its_repair,
+        a_repair_carries_both_families_while_every_agent_is_stopped,
         a_link_that_is_made_again_takes_labelled_packets,
         a_restart_changes_no_label_and_writes_nothing,
         a_label_route_is_capped_at_what_the_kernel_takes,
@@ -102,6 +103,22 @@ fn labels_follow_a_link_failure_and_its_repair(lab: &Lab) {
     assert_eq!(labels(&r0)[&r3].len(), 2);
 }
 
+fn a_repair_carries_both_families_while_every_agent_is_stopped(lab: &Lab) {
+    lab.await_standbys();
+    let route = &lab.node("r0").json(&format!("routes {}", lab.node("r1").ipv6()))[0];
+    assert_eq!(route["standby"]["kind"], "ti-lfa");
+    // r5 and r4 still route to r1 by way of r0, or may, so the label takes the packets as far as r3.
+    let r3: &[u64] = &[sid(&lab.node("r3"))];
+    lab.nodes().iter().for_each(|node| node.signal(Signal::SIGSTOP));
+    lab.link_down("r0", "r1");
+    let stacks: [&[&[u64]]; 6] = [&[], &[], &[], &[], &[r3], &[r3]];
+    assert_course(lab, || lab.traffic("r0", "r1"), stacks);
+    assert_course(lab, || lab.traffic_v4("r0", "r1"), stacks);
+    lab.nodes().iter().for_each(|node| node.signal(Signal::SIGCONT));
+    lab.link_up("r0", "r1");
+    await_labels(lab);
+}
+
 fn a_link_that_is_made_again_takes_labelled_packets(lab: &Lab) {
     lab.replace_link("r1", "r2");
     await_labels(lab);
@@ -110,6 +127,7 @@ fn a_link_that_is_made_again_takes_labelled_packets(lab: &Lab) {
 
 fn a_restart_changes_no_label_and_writes_nothing(lab: &Lab) {
     let (r1, r2) = (lab.node("r1"), lab.node("r2"));
+    lab.await_standbys();
     let tables = || lab.nodes().iter().map(labels).collect::<Vec<_>>();
     let (before, monitor) = (tables(), lab.monitor());
     let traffic = labelled(lab, ["r0", "r1"], &[sid(&lab.node("r3"))], HIDDEN_V6);

@@ -98,6 +98,14 @@ impl Lab {
         self.testbed().agents[index].binary = binary.into();
     }
 
+    /// Like [`Lab::converge`], and the standbys must be right too.
+    #[track_caller]
+    pub fn await_standbys(&self) {
+        self.testbed().checks_standbys = true;
+        self.converge();
+        self.testbed().checks_standbys = false;
+    }
+
     /// Starts every agent, and waits for nothing.
     pub fn start_all(&self) {
         self.testbed().start_all().unwrap();

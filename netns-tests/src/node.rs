@@ -280,6 +280,12 @@ impl Node<'_> {
         if text.trim().is_empty() { Vec::new() } else { serde_json::from_str(&text).unwrap() }
     }
 
+    /// Writes a setting such as `net/ipv4/ip_forward`.
+    #[track_caller]
+    pub fn sysctl(&self, path: &str, value: i32) {
+        self.netns.run(|| fs::write(format!("/proc/sys/{path}"), value.to_string())).unwrap().unwrap();
+    }
+
     /// Runs `tc`, which must succeed.
     #[track_caller]
     pub fn tc(&self, arguments: &str) -> String {

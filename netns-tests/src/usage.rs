@@ -9,6 +9,8 @@ use nix::{time::clock_getcpuclockid, unistd::Pid};
 pub struct Usage {
     /// The proportional set size: code that processes share is divided among them.
     pub pss_kib: u64,
+    /// The resident set size, which is what the process would take alone on its host.
+    pub rss_kib: u64,
     /// Heap and stacks. Unlike the PSS, it does not change when other agents start or end.
     pub anonymous_kib: u64,
     /// Open file descriptors.
@@ -27,6 +29,7 @@ impl Usage {
         let threads = list("task").filter_map(|task| fs::read_to_string(task.path().join("status")).ok());
         Self {
             pss_kib: field(&memory, "Pss:"),
+            rss_kib: field(&memory, "Rss:"),
             anonymous_kib: field(&memory, "Anonymous:"),
             descriptors: list("fd").count(),
             wakeups: threads.map(|status| field(&status, "voluntary_ctxt_switches:")).sum(),

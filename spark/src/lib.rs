@@ -1,9 +1,10 @@
 //! Spark finds Weft's neighbours. [`Spark`] is the protocol, free of sockets and clocks: it takes
 //! [`Command`]s and packets and yields [`Event`]s and [`Transmit`]s. [`Service`] runs it on a thread of its
-//! own, so that heartbeats leave on time whatever else the agent does.
+//! own, so that heartbeats leave on time whatever else the agent does. [`echo`] finds a failed link sooner.
 
 mod auth;
 mod discovery;
+pub mod echo;
 mod interface;
 mod neighbor;
 mod service;

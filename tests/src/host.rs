@@ -16,7 +16,7 @@ use weft_core::{
 };
 use weft_fib::{ApplyMode, Fib, ModelKernel, NextHop, RibUpdate, Statics};
 use weft_proto::{Link, Prefix, wire::state::Checkpoint};
-use weft_spark::{Keys, Spark};
+use weft_spark::{Keys, Spark, echo::Prober};
 
 /// Something that an agent did, for tests of order and timing.
 #[derive(Clone, Debug, PartialEq)]
@@ -66,6 +66,7 @@ pub struct Host {
 pub(crate) struct Process {
     pub(crate) node: Node,
     pub(crate) spark: Spark,
+    pub(crate) prober: Prober,
     pub(crate) fib: Fib<ModelKernel>,
     /// The FIB's mailbox, with the time at which each update is written.
     pub(crate) updates: VecDeque<(Instant, RibUpdate)>,
@@ -142,6 +143,7 @@ impl Host {
         let (warm, mut seed) = (fib.adopted_routes() > 0, [0; 32]);
         rng.fill(&mut seed);
         let spark = Spark::new(config.spark(Keys::new([[7; 32]]), warm), seed, now);
+        let prober = Prober::new(config.echo_timers(), seed, now);
         let start = Start {
             config,
             intent: self.intent.clone(),
@@ -156,7 +158,8 @@ impl Host {
         let mut node = Node::new(start, now);
         node.handle(Input::Forwarding(self.forwarding), now);
         self.process = Some(
-            Process { node, spark, fib, updates: VecDeque::new(), initialized: false, wake_at: None }.into(),
+            Process { node, spark, prober, fib, updates: VecDeque::new(), initialized: false, wake_at: None }
+                .into(),
         );
     }
 }

@@ -5,6 +5,7 @@
 //! the [`oracle`].
 
 pub mod chaos;
+pub mod frozen;
 mod host;
 pub mod judge;
 pub mod oracle;

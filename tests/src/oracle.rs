@@ -18,7 +18,7 @@ const SOFT_DRAIN: u64 = 100_000;
 pub(crate) struct Arc {
     pub(crate) from: usize,
     pub(crate) to: usize,
-    link: usize,
+    pub(crate) link: usize,
     /// `None` on a drained link.
     pub(crate) cost: Option<u64>,
 }

@@ -14,11 +14,14 @@ use weft_core::{
 };
 use weft_fib::LinkEvent;
 use weft_proto::{Link, NodeName, Prefix};
-use weft_spark::{Command, State};
+use weft_spark::{
+    Command, State,
+    echo::{Echo, Target},
+};
 
 use crate::{
     Host, Plan, Trace,
-    host::{ifindex, link_of},
+    host::{ifindex, link_of, node_at},
     oracle,
     transport::{End, Step, Transport},
 };
@@ -47,6 +50,7 @@ pub struct Wire {
 pub(crate) enum Event {
     Wake(usize),
     Packet { to: usize, link: usize, source: Ipv6Addr, bytes: Vec<u8> },
+    Echo(usize, Echo),
     Transport(End, Step),
 }
 
@@ -274,6 +278,12 @@ impl World {
             match event {
                 Event::Wake(node) => self.run_process(node),
                 Event::Transport(end, step) => self.advance_transport(end, step),
+                // Like the real prober, it looks at what has returned only when it next wakes.
+                Event::Echo(node, echo) => {
+                    if let Some(process) = &mut self.hosts[node].process {
+                        process.prober.returned(echo, at);
+                    }
+                }
                 Event::Packet { to, link, source, bytes } => {
                     if let Some(process) =
                         self.hosts[to].process.as_mut().filter(|_| self.wires[link].carrier)
@@ -359,8 +369,12 @@ impl World {
         if process.spark.poll_timeout().is_some_and(|at| at <= now) {
             process.spark.handle_timeout(now);
         }
+        let is_due = process.prober.poll_timeout().is_some_and(|at| at <= now);
+        let probes = if is_due { process.prober.poll(now) } else { Vec::new() };
+        let verdicts = std::iter::from_fn(|| process.prober.poll_verdict());
         let events = std::iter::from_fn(|| process.spark.poll_event()).map(Input::Spark);
         events
+            .chain(verdicts.map(|(target, verdict)| Input::Echo(target, verdict)))
             .chain(process.fib.poll_report().map(Input::Fib))
             .for_each(|input| process.node.handle(input, now));
         let outputs = process.node.poll(now);
@@ -374,11 +388,15 @@ impl World {
         }
         outputs.into_iter().for_each(|output| self.carry_out(node, output));
         self.send_packets(node);
+        for probe in probes {
+            self.send_probe(node, &probe.target, probe.echo);
+        }
         if let Some(process) = &self.hosts[node].process {
             let written = process.updates.front().map(|(at, _)| *at);
             let deadlines = [
                 process.node.deadline(now),
                 process.spark.poll_timeout(),
+                process.prober.poll_timeout(),
                 process.fib.poll_timeout(),
                 written,
             ];
@@ -397,6 +415,7 @@ impl World {
                 commands.into_iter().for_each(|command| process.spark.handle_command(command, now));
                 self.wake(node, Duration::ZERO);
             }
+            Output::Probe(targets) => process.prober.set_neighbors(targets, now),
             Output::Path(name, Some(path)) => {
                 _ = self.transport.paths.insert((node, number(&name)), link_of(path.remote.scope_id()))
             }
@@ -443,6 +462,16 @@ impl World {
                     );
                 }
             }
+        }
+    }
+
+    fn send_probe(&mut self, node: usize, target: &Target, echo: Echo) {
+        let &Target::Neighbor { ifindex, remote, .. } = target else { return };
+        let (link, neighbor) = (link_of(ifindex), node_at(remote));
+        if let Some((there, back)) = self.cross(link, node).zip(self.cross(link, neighbor))
+            && self.hosts[neighbor].forwarding.v6
+        {
+            self.schedule(there + back, Event::Echo(node, echo));
         }
     }
 

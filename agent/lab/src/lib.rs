@@ -21,6 +21,7 @@ pub mod probe;
 pub mod process;
 pub mod registry;
 mod relay;
+pub mod standby;
 pub mod sysctl;
 pub mod table;
 pub mod testbed;

@@ -28,6 +28,8 @@ pub struct Packets {
     pub received: u64,
     /// Packets out.
     pub sent: u64,
+    /// Bytes out.
+    pub sent_bytes: u64,
 }
 
 impl Netns {
@@ -103,7 +105,10 @@ impl Netns {
         let row = |line: &str| {
             let (name, columns) = line.split_once(':')?;
             let column = |number| columns.split_whitespace().nth(number)?.parse().ok();
-            Some((name.trim().to_owned(), Packets { received: column(1)?, sent: column(9)? }))
+            Some((
+                name.trim().to_owned(),
+                Packets { received: column(1)?, sent: column(9)?, sent_bytes: column(8)? },
+            ))
         };
         Ok(text.lines().filter_map(row).collect())
     }

@@ -71,7 +71,15 @@ pub fn shortest_paths(topology: &Topology, faults: &Faults, source: usize) -> Ve
 /// The table of `source`: every prefix that it does not advertise itself, by all the shortest paths to
 /// the nearest nodes that do.
 pub fn expected(topology: &Topology, faults: &Faults, source: usize) -> Table {
-    let mut best: BTreeMap<Prefix, ((bool, u64), BTreeSet<Hop>)> = BTreeMap::new();
+    let routes = best(topology, faults, source).into_iter();
+    routes.map(|(prefix, (_, hops))| (prefix, hops)).filter(|(_, hops)| !hops.is_empty()).collect()
+}
+
+/// For each prefix: whether its best advertisers are drained, the cost to them, and the next hops.
+pub(crate) type Best = BTreeMap<Prefix, ((bool, u64), BTreeSet<Hop>)>;
+
+pub(crate) fn best(topology: &Topology, faults: &Faults, source: usize) -> Best {
+    let mut best = Best::new();
     for (node, paths) in shortest_paths(topology, faults, source).into_iter().enumerate() {
         let Some(Paths { cost, hops }) = paths else { continue };
         let rank = (node != source && faults.drained.contains(&node), cost);
@@ -86,7 +94,7 @@ pub fn expected(topology: &Topology, faults: &Faults, source: usize) -> Table {
             }
         }
     }
-    best.into_iter().map(|(prefix, (_, hops))| (prefix, hops)).filter(|(_, hops)| !hops.is_empty()).collect()
+    best
 }
 
 /// The first thing wrong with `actual`, the table of `node`.

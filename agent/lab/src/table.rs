@@ -49,6 +49,7 @@ struct Entry {
     id: Option<u32>,
     #[serde(default)]
     group: Vec<Entry>,
+    weight: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -57,6 +58,10 @@ struct Via {
 }
 
 impl Entry {
+    fn is_heaviest(&self) -> bool {
+        self.weight == Some(255)
+    }
+
     fn hops(&self) -> BTreeSet<Hop> {
         let hop = |entry: &Self| {
             let gateway = entry.gateway.or(entry.via.as_ref().map(|via| via.host));
@@ -66,10 +71,15 @@ impl Entry {
     }
 }
 
-/// The unicast routes, IPv4 and IPv6, that carry `protocol` in table number `table`.
+/// The unicast routes, IPv4 and IPv6, that carry `protocol` in table number `table`, without their standbys.
 pub fn read(netns: &Netns, table: u32, protocol: u8) -> Result<Table> {
+    Ok(read_with_standbys(netns, table, protocol)?.0)
+}
+
+/// Like [`read`], and also the standby of each route that has one.
+pub fn read_with_standbys(netns: &Netns, table: u32, protocol: u8) -> Result<(Table, BTreeMap<Prefix, Hop>)> {
     let (table, protocol) = (table.to_string(), protocol.to_string());
-    let mut routes = Table::new();
+    let (mut routes, mut standbys) = (Table::new(), BTreeMap::new());
     let mut objects = None;
     for (family, default) in [("-4", Prefix::DEFAULT_V4), ("-6", Prefix::DEFAULT_V6)] {
         let args = ["-json", family, "route", "show", "table", &table, "protocol", &protocol];
@@ -79,26 +89,43 @@ pub fn read(netns: &Netns, table: u32, protocol: u8) -> Result<Table> {
                 Some(text) => text.parse()?,
             };
             let mut hops = route.hops();
-            // With `nexthop_compat_mode` off, a route shows only the id of its nexthop object.
-            if let (true, Some(id)) = (hops.is_empty(), route.nhid) {
+            // With `nexthop_compat_mode` off, a route shows only the id of its nexthop object. With it on, a
+            // standby shows as a next hop beside one of the highest weight.
+            let is_unclear = hops.is_empty() || route.nexthops.iter().any(Entry::is_heaviest);
+            if let (true, Some(id)) = (is_unclear, route.nhid) {
                 let objects = match &mut objects {
                     Some(objects) => objects,
                     unread => unread.insert(nexthop_objects(netns)?),
                 };
-                hops = objects.get(&id).cloned().unwrap_or_default();
+                let standby;
+                (hops, standby) = objects.get(&id).cloned().unwrap_or_default();
+                standbys.extend(standby.map(|standby| (prefix, standby)));
             }
             routes.entry(prefix).or_default().append(&mut hops);
         }
     }
-    Ok(routes)
+    Ok((routes, standbys))
 }
 
-fn nexthop_objects(netns: &Netns) -> Result<BTreeMap<u32, BTreeSet<Hop>>> {
+/// The next hops of an object, and its standby.
+type Members = (BTreeSet<Hop>, Option<Hop>);
+
+fn nexthop_objects(netns: &Netns) -> Result<BTreeMap<u32, Members>> {
     let objects: Vec<Entry> = list(netns, &["-json", "nexthop", "show"])?;
     let by_id: BTreeMap<_, _> = objects.iter().filter_map(|object| Some((object.id?, object))).collect();
     let resolve = |object: &Entry| {
-        let members = object.group.iter().filter_map(|member| by_id.get(&member.id?).copied());
-        members.chain([object]).flat_map(Entry::hops).collect()
+        let has_idle =
+            object.kind.as_deref() == Some("resilient") && object.group.iter().any(Entry::is_heaviest);
+        let (idle, active): (Vec<_>, Vec<_>) =
+            object.group.iter().partition(|member| has_idle && member.weight.unwrap_or(1) == 1);
+        let hops = |members: Vec<&Entry>| {
+            members
+                .into_iter()
+                .filter_map(|member| by_id.get(&member.id?))
+                .flat_map(|it| it.hops())
+                .collect::<BTreeSet<_>>()
+        };
+        (&hops(active) | &object.hops(), hops(idle).pop_first())
     };
     Ok(by_id.iter().map(|(&id, object)| (id, resolve(object))).collect())
 }

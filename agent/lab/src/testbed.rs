@@ -15,6 +15,7 @@ use super::{
     interrupt, oracle,
     oracle::Faults,
     process::Process,
+    standby,
     table::{self, Table},
     topology::Topology,
 };
@@ -31,6 +32,8 @@ pub struct Testbed {
     pub topology: Topology,
     /// What is broken on purpose.
     pub faults: Faults,
+    /// Whether a table is right only with the right standbys, on the nodes that have them turned on.
+    pub checks_standbys: bool,
     /// The files of each node.
     pub agents: Vec<Agent>,
     /// The latest process of each node.
@@ -69,6 +72,7 @@ impl Testbed {
             fabric: Fabric::build(&topology)?,
             processes: nodes.clone().map(|_| None).collect(),
             faults: Faults { absent: nodes.collect(), ..Faults::default() },
+            checks_standbys: false,
             topology,
         })
     }
@@ -130,6 +134,20 @@ impl Testbed {
         table::read(self.fabric.netns(node), table, protocol)
     }
 
+    /// Whether a survey judges the standbys of `node`. The oracle knows those of one area only.
+    pub fn checks_standbys_of(&self, node: usize) -> bool {
+        self.checks_standbys && standby::is_on(&self.topology, node) && self.topology.areas().len() <= 1
+    }
+
+    fn difference(&self, node: usize) -> Result<Option<String>> {
+        let (table, protocol) = self.route_owner(node);
+        let (routes, standbys) = table::read_with_standbys(self.fabric.netns(node), table, protocol)?;
+        Ok(oracle::difference(&self.topology, &self.faults, node, &routes).or_else(|| {
+            self.checks_standbys_of(node)
+                .then(|| standby::difference(&self.topology, &self.faults, node, &standbys))?
+        }))
+    }
+
     /// Reads tables until one is wrong, all are right, or a moment has passed. It fails if an agent that
     /// should run has ended.
     pub fn survey(&mut self, survey: &mut Survey) -> Result<Finding> {
@@ -145,7 +163,7 @@ impl Testbed {
         while survey.streak < count && difference.is_none() && began.elapsed() < SURVEY_STEP {
             let node = survey.looks % count;
             if !self.faults.absent.contains(&node) {
-                difference = oracle::difference(&self.topology, &self.faults, node, &self.table(node)?);
+                difference = self.difference(node)?;
             }
             survey.looks += 1;
             survey.right[node] = difference.is_none();

@@ -10,7 +10,7 @@ use super::{Reply, Word, request::Body};
 use crate::{Error, runtime::Handle};
 use weft_core::{
     init::millis,
-    link_monitor::{InterfaceView, Readiness, Unused},
+    link_monitor::{InterfaceView, Probing, Readiness, Unused},
     node::Node,
     route::Drain,
 };
@@ -32,8 +32,20 @@ pub(crate) struct Neighbor {
     pub(crate) rtt_ms: Option<f64>,
     /// The adjacency's MPLS label.
     pub(crate) label: Option<u32>,
+    /// What echo probes say: `up`, `down`, or `unanswered` if none has ever returned. Null without them.
+    #[serde(default)]
+    #[schema(value_type = Option<String>)]
+    pub(crate) bfd: Option<Word<Bfd>>,
     /// Why it is not in use, if it is not.
     pub(crate) reason: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Bfd {
+    Up,
+    Down,
+    Unanswered,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -61,12 +73,16 @@ fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
         let cause =
             || node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
         match adjacency.readiness? {
+            _ if matches!(adjacency.probing, Probing::Failed(_)) => Some("echo probes have stopped returning".into()),
             _ if adjacency.disconnected => Some(format!("the KvStore is not connected: {}", cause())),
             Readiness::Syncing => Some("the two stores have not synced yet".into()),
             Readiness::Computing | Readiness::Installing(_) => {
                 Some("the routes over it are being installed".into())
             }
             Readiness::Offered => Some("it has not installed its routes over the link yet".into()),
+            Readiness::Ready if adjacency.probing == Probing::Contradicted => {
+                Some("it is a last resort, since Spark gets through and echo probes no longer do; has it stopped forwarding IPv6?".into())
+            }
             Readiness::Ready => None,
         }
     })
@@ -90,6 +106,12 @@ pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbo
                 metric: adjacency.metric.get(),
                 rtt_ms: seen.rtt.map(millis),
                 label: adjacency.label,
+                bfd: match adjacency.probing {
+                    Probing::Untried => None,
+                    Probing::Unanswered => Some(Bfd::Unanswered.into()),
+                    Probing::Returning => Some(Bfd::Up.into()),
+                    Probing::Failed(_) | Probing::Contradicted => Some(Bfd::Down.into()),
+                },
                 reason,
                 interface: seen.interface,
             }

@@ -149,6 +149,12 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<Response, Er
     );
 
     if let Some(fib) = fib {
+        let share = status::protection(&handle, &fib).await?.share;
+        scrape.gauge(
+            "protected_prefixes_ratio",
+            "The share of prefixes that outlast the failure of any own link",
+            share,
+        );
         let kinds = [
             ("route", fib.routes),
             ("static", fib.static_routes),

@@ -6,11 +6,11 @@ use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use weft_core::{
-    decision::{self, Hop, RouteKind, Rule, Shortfall, Verdict},
+    decision::{self, Hop, RouteKind, Rule, Shortfall, StandbyKind, Verdict},
     node::Node,
     route::Attributes,
 };
-use weft_fib::{RouteState, StaticRoute};
+use weft_fib::{FastReroute, RouteState, StaticRoute};
 use weft_proto::Prefix;
 
 use super::{Reply, Word, request::Args};
@@ -57,6 +57,20 @@ pub(crate) struct Choice {
     /// The advertisers that won.
     pub(crate) advertisers: Vec<String>,
     pub(crate) next_hops: Vec<NextHop>,
+    /// What the kernel switches to if their link fails. Null without `fast_reroute`.
+    #[serde(default)]
+    pub(crate) standby: Option<Standby>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Standby {
+    #[serde(flatten)]
+    pub(crate) hop: NextHop,
+    /// `node-lfa`, `link-lfa`, `ti-lfa` or `post-convergence`. Only the last loses packets.
+    #[schema(value_type = String)]
+    pub(crate) kind: Word<StandbyKind>,
+    /// The MPLS labels that it pushes, the outermost first.
+    pub(crate) labels: Vec<u32>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -95,13 +109,18 @@ fn next_hop(node: &Node, hop: &Hop) -> NextHop {
     }
 }
 
-fn choice(node: &Node, route: &decision::Route) -> Choice {
+fn choice(node: &Node, route: &decision::Route, has_standbys: bool) -> Choice {
     Choice {
         kind: route.kind.into(),
         area: route.area.as_ref().map(ToString::to_string),
         cost: route.cost,
         advertisers: route.advertisers.iter().map(ToString::to_string).collect(),
         next_hops: route.hops.iter().map(|hop| next_hop(node, hop)).collect(),
+        standby: route.standby.as_ref().filter(|_| has_standbys).map(|it| Standby {
+            hop: next_hop(node, &it.hop),
+            kind: it.kind.into(),
+            labels: it.labels.clone(),
+        }),
     }
 }
 
@@ -113,7 +132,14 @@ fn static_choice(route: &StaticRoute) -> Choice {
         weight: 1,
     };
     let next_hops = if route.blackhole { Vec::new() } else { vec![hop] };
-    Choice { kind: RouteKind::Static.into(), area: None, cost: None, advertisers: Vec::new(), next_hops }
+    Choice {
+        kind: RouteKind::Static.into(),
+        area: None,
+        cost: None,
+        advertisers: Vec::new(),
+        next_hops,
+        standby: None,
+    }
 }
 
 fn describe(state: Option<RouteState>) -> (Standing, Option<String>) {
@@ -122,7 +148,11 @@ fn describe(state: Option<RouteState>) -> (Standing, Option<String>) {
         Some(RouteState::Shadowed) => (Standing::Shadowed, None),
         Some(RouteState::Failed(reason)) => (Standing::Failed, Some(reason)),
         Some(RouteState::Pending(keys)) if !keys.is_empty() => {
-            (Standing::Pending, Some(format!("waits for {}", keys.join(", "))))
+            let named = keys.iter().map(|key| match key.strip_prefix("gateway/") {
+                Some(gateway) => format!("{gateway} to return echo probes"),
+                None => key.clone(),
+            });
+            (Standing::Pending, Some(format!("waits for {}", named.collect::<Vec<_>>().join(", "))))
         }
         _ => (Standing::Pending, None),
     }
@@ -132,6 +162,7 @@ fn describe(state: Option<RouteState>) -> (Standing, Option<String>) {
 fn choices(
     node: &Node,
     statics: &[StaticRoute],
+    standbys: &FastReroute,
     args: RouteArgs,
 ) -> Result<Vec<(Prefix, Arc<Choice>)>, Error> {
     let decision = node.decision();
@@ -145,17 +176,20 @@ fn choices(
         None => decision.routes(args.limit),
     };
     // Prefixes that share a route share its description, or a large table would cost many times the memory.
-    let mut shared: BTreeMap<*const decision::Route, Arc<Choice>> = BTreeMap::new();
+    let mut shared: BTreeMap<(*const decision::Route, bool), Arc<Choice>> = BTreeMap::new();
     let computed = computed.iter().map(|(prefix, route)| {
-        (*prefix, shared.entry(Arc::as_ptr(route)).or_insert_with(|| choice(node, route).into()).clone())
+        let has_standbys = if prefix.is_ipv6() { standbys.ipv6 } else { standbys.ipv4 };
+        let described = shared.entry((Arc::as_ptr(route), has_standbys));
+        (*prefix, described.or_insert_with(|| choice(node, route, has_standbys).into()).clone())
     });
     let statics = statics.iter().filter(|route| only.is_none_or(|only| only == route.prefix));
     Ok(statics.map(|route| (route.prefix, static_choice(route).into())).chain(computed).collect())
 }
 
 pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Route>, Error> {
-    let (statics, limit) = (handle.fib(|fib, _| fib.statics().routes.clone()).await?, args.limit);
-    let mut choices = handle.ask(move |node, _| choices(node, &statics, args)).await?;
+    let (statics, standbys) = handle.fib(|fib, _| (fib.statics().routes.clone(), fib.fast_reroute())).await?;
+    let limit = args.limit;
+    let mut choices = handle.ask(move |node, _| choices(node, &statics, &standbys, args)).await?;
     choices.sort_by_key(|(prefix, _)| *prefix);
     choices.truncate(limit.unwrap_or(usize::MAX));
 

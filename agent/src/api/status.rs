@@ -13,7 +13,7 @@ use crate::{
     runtime::{Handle, host},
 };
 use weft_core::{
-    decision::PolicyConflict,
+    decision::{Coverage, PolicyConflict},
     init::{Event, millis},
     node::{Node, TransitFault},
     route::Drain,
@@ -42,6 +42,9 @@ pub(crate) struct Status {
     /// Counts of routes by state, failures, conflicts and writes. Null while a long write keeps the FIB busy.
     #[schema(value_type = Option<Object>)]
     pub(crate) fib: Option<serde_json::Value>,
+    /// How many prefixes outlast the failure of any one of this node's links. Null while the FIB is busy.
+    #[serde(default)]
+    pub(crate) protection: Option<Protection>,
     /// What needs an operator, each with its remedy.
     pub(crate) warnings: Vec<String>,
 }
@@ -50,6 +53,27 @@ impl Status {
     pub(super) fn is_alone(&self) -> bool {
         self.areas.iter().all(|area| area.adjacencies == 0)
     }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Protection {
+    /// The prefixes that have next hops.
+    pub(crate) prefixes: usize,
+    /// Those with next hops on several interfaces.
+    pub(crate) by_ecmp: usize,
+    /// Those with a loop-free standby in the kernel.
+    pub(crate) by_standby: usize,
+    /// The share that either protects, from 0 to 1.
+    pub(crate) share: f64,
+}
+
+pub(super) async fn protection(handle: &Handle, fib: &FibStatus) -> Result<Protection, Error> {
+    let Coverage { routed, by_ecmp, by_standby } =
+        handle.ask(|node, _| Ok(node.decision().coverage())).await?;
+    let by_standby = by_standby.v4 * usize::from(fib.fast_reroute.ipv4)
+        + by_standby.v6 * usize::from(fib.fast_reroute.ipv6);
+    let share = if routed == 0 { 1.0 } else { (by_ecmp + by_standby) as f64 / routed as f64 };
+    Ok(Protection { prefixes: routed, by_ecmp, by_standby, share })
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -136,6 +160,7 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
         areas: areas.collect(),
         sid: node.sid(),
         fib: None,
+        protection: None,
         warnings,
     }
 }
@@ -163,7 +188,12 @@ pub(super) fn fib_warnings(fib: &FibStatus) -> impl Iterator<Item = String> {
             first.key
         )
     });
-    [failed, conflict, fight]
+    let plain = fib
+        .fast_reroute
+        .problem
+        .as_ref()
+        .map(|problem| format!("`fast_reroute` is not in effect: {problem}"));
+    [failed, conflict, fight, plain]
         .into_iter()
         .flatten()
         .chain(fib.mpls.problems.iter().chain(&fib.warnings).cloned())
@@ -217,6 +247,9 @@ pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
     }
     status.warnings.extend(handle.policy_conflicts().await?.iter().map(conflict_warning));
     status.warnings.extend(handle.notice().into_iter().chain(fib.iter().flat_map(fib_warnings)));
+    if let Some(fib) = &fib {
+        status.protection = Some(protection(handle, fib).await?);
+    }
     status.fib = fib.and_then(|fib| serde_json::to_value(fib).ok());
     Ok(status)
 }

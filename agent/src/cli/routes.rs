@@ -8,7 +8,7 @@ use super::{
     output::{self, or_dash},
 };
 use crate::api::{
-    routes::{Explanation, Label, NextHop, Route, RouteArgs},
+    routes::{Explanation, Label, NextHop, Route, RouteArgs, Standby},
     topology::{self, Topology},
 };
 use weft_core::{
@@ -33,6 +33,11 @@ fn hop(hop: &NextHop) -> String {
     way.cloned().collect::<Vec<_>>().join(" on ")
 }
 
+fn standby(standby: &Standby) -> String {
+    let labels = standby.labels.iter().map(|label| format!(" {label}"));
+    format!("standby {} ({}{})", hop(&standby.hop), standby.kind, labels.collect::<String>())
+}
+
 fn route_table(routes: &[Route]) -> Result<()> {
     let rows = routes.iter().map(|route| {
         let choice = &route.choice;
@@ -40,7 +45,8 @@ fn route_table(routes: &[Route]) -> Result<()> {
         let hops = choice
             .next_hops
             .iter()
-            .map(|it| if weighted { format!("{} x{}", hop(it), it.weight) } else { hop(it) });
+            .map(|it| if weighted { format!("{} x{}", hop(it), it.weight) } else { hop(it) })
+            .chain(choice.standby.as_ref().map(standby));
         let discards = choice.next_hops.is_empty()
             && (choice.kind == RouteKind::Static || choice.kind == RouteKind::Summary);
         [

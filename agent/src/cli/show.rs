@@ -32,6 +32,17 @@ pub(super) fn status(client: &Client) -> Result<()> {
         if let Some(reason) = status.fib.as_ref().and_then(|fib| fib["mode_reason"].as_str()) {
             output::line(format!("FIB      {reason}"))?;
         }
+        if let Some(it) = &status.protection
+            && status.fib.as_ref().is_some_and(|fib| fib["fast_reroute"]["enabled"] == true)
+        {
+            output::line(format!(
+                "Reroute  {:.0}% of {} prefixes are protected: {} by ECMP, {} by a standby",
+                (it.share * 100.0).floor(),
+                it.prefixes,
+                it.by_ecmp,
+                it.by_standby
+            ))?;
+        }
         output::line(
             match status.fib.as_ref().map(|fib| (&fib["routes"], &fib["routes_without_next_hop"])) {
                 Some((routes, unused)) => format!(
@@ -73,7 +84,10 @@ pub(super) fn neighbors(client: &Client) -> Result<()> {
                 age(it.age_ms),
                 it.metric.to_string(),
                 or_dash(&it.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
-                it.reason.clone().unwrap_or_default(),
+                it.reason
+                    .clone()
+                    .or_else(|| it.bfd.as_ref().map(|bfd| format!("BFD {bfd}")))
+                    .unwrap_or_default(),
             ]
         });
         output::table(["NEIGHBOR", "INTERFACE", "AREA", "STATE", "FOR", "METRIC", "RTT", "NOTE"], rows)?;

@@ -21,6 +21,7 @@ use weft_spark::{Command, Service};
 use super::{
     handle::{Call, Handle, Shared},
     inbox::Inbox,
+    probes::Probes,
     saver::Saver,
     settings::Settings,
     trim::Trimmer,
@@ -78,6 +79,7 @@ pub(crate) struct Engine {
     /// Seconds from an event to the kernel's acknowledgement of the routes that it changed.
     pub(super) convergence: Histogram,
     spark: Service,
+    pub(super) probes: Probes,
     fib: FibService,
     pub(super) watcher: LinkWatcher,
     inbox: Inbox,
@@ -107,6 +109,9 @@ impl Engine {
             (mpsc::channel(BATCH), watch::channel(Phase::Starting));
         let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
         let links_changed = Arc::new(Notify::new());
+        let mut probes =
+            Probes::new(settings.config.echo_timers(), inbox.clone(), fib.clone(), statics_changed.clone());
+        probes.set_gateways(&settings.statics());
         let handle = Handle::new(Shared {
             links_changed: links_changed.clone(),
             conflicts: Default::default(),
@@ -125,6 +130,7 @@ impl Engine {
             comparing: Vec::new(),
             convergence: Histogram::new(exponential_buckets(0.000_125, 2.0, 18)),
             spark,
+            probes,
             fib,
             watcher,
             inbox,
@@ -271,6 +277,7 @@ impl Engine {
                 }
                 self.spark.send(commands);
             }
+            Output::Probe(targets) => self.probes.set_neighbors(targets),
             Output::Path(name, path) => self.transport.set_path(&name, path),
             Output::Peer(name, action) => self.transport.act(name, action),
             Output::Rib(update) => {

@@ -1,4 +1,4 @@
-//! Where the Spark and FIB threads leave news for the node, without ever waiting for it.
+//! Where the other threads leave news for the node, without ever waiting for it.
 
 use std::{
     collections::BTreeMap,
@@ -8,7 +8,7 @@ use std::{
 
 use tokio::sync::Notify;
 use weft_fib::FibReport;
-use weft_spark::{Event, Neighbor, NeighborId};
+use weft_spark::{Event, Neighbor, NeighborId, echo};
 
 use crate::transport::Neighbors;
 use weft_core::node::Input;
@@ -18,6 +18,7 @@ use weft_core::node::Input;
 struct News {
     neighbors: BTreeMap<NeighborId, Neighbor>,
     round_trips: BTreeMap<NeighborId, Duration>,
+    verdicts: BTreeMap<echo::Target, echo::Verdict>,
     discovered: bool,
     reports: Vec<FibReport>,
 }
@@ -53,15 +54,21 @@ impl Inbox {
         }
     }
 
+    pub(super) fn probes_judged(&self, target: echo::Target, verdict: echo::Verdict) {
+        self.with(|news| news.verdicts.insert(target, verdict));
+        self.0.1.notify_one();
+    }
+
     pub(super) async fn wait(&self) {
         self.0.1.notified().await;
     }
 
     pub(super) fn take(&self) -> impl Iterator<Item = Input> + use<> {
-        let News { neighbors, round_trips, discovered, reports } = self.with(std::mem::take);
+        let News { neighbors, round_trips, verdicts, discovered, reports } = self.with(std::mem::take);
         let events = (neighbors.into_values().map(Event::Neighbor))
             .chain(round_trips.into_iter().map(|(id, rtt)| Event::Rtt(id, rtt)))
             .chain(discovered.then_some(Event::Discovered));
-        events.map(Input::Spark).chain(reports.into_iter().map(Input::Fib))
+        let verdicts = verdicts.into_iter().map(|(target, verdict)| Input::Echo(target, verdict));
+        events.map(Input::Spark).chain(verdicts).chain(reports.into_iter().map(Input::Fib))
     }
 }

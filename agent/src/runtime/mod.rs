@@ -8,6 +8,7 @@ mod forwarding;
 mod handle;
 pub(crate) mod host;
 mod inbox;
+mod probes;
 mod saver;
 mod settings;
 mod start;

@@ -11,7 +11,7 @@ use weft_fib::{ApplyMode, Fib, FibError, Netlink, RouteState, Statics, TxnRecord
 use weft_proto::Prefix;
 use weft_spark::Command;
 
-use super::Handle;
+use super::{Handle, probes};
 use crate::{Error, ErrorKind, state_dir::StateDir, trust::Credentials};
 use weft_core::{config::Config, intent::Intent, route::Drain, statics};
 
@@ -23,6 +23,13 @@ pub(super) struct Settings {
     pub(super) config: Arc<Config>,
     pub(super) intent: Intent,
     pub(super) state: Arc<StateDir>,
+}
+
+impl Settings {
+    /// The static routes and addresses in force.
+    pub(super) fn statics(&self) -> Statics {
+        statics::merge(self.config.statics(), &self.intent.statics)
+    }
 }
 
 /// The static routes to advertise that the kernel has. `None` if none is to be advertised.
@@ -80,7 +87,10 @@ impl Handle {
     async fn write_statics(&self, all: Statics, mode: ApplyMode) -> Result<TxnRecord, Error> {
         // What is written after `weft stop` has cleared the kernel would stay there.
         self.ask(|node, _| if node.is_leaving() { Err(Error::exiting()) } else { Ok(()) }).await?;
-        let record = self.fib(move |fib, now| fib.set_statics(all, mode, now)).await?;
+        let written = self.fib(move |fib, now| (fib.set_statics(all, mode, now), fib.statics().clone()));
+        let (record, in_force) = written.await?;
+        // If the agent is exiting, there is nothing more to probe.
+        _ = self.engine(move |engine, _| engine.probes.set_gateways(&in_force)).await;
         self.0.statics_changed.notify_one();
         record.map_err(|error| match error {
             FibError::Static(_) => Error::invalid(error),
@@ -95,13 +105,13 @@ impl Handle {
         applied.validate().map_err(Error::invalid)?;
         to_the_end(async move {
             let mut settings = this.0.settings.lock().await;
+            probes::check(&settings.config, &applied)?;
             let mode = if dry_run { ApplyMode::DryRun } else { ApplyMode::AllOrNothing };
             let record =
                 this.write_statics(statics::merge(settings.config.statics(), &applied), mode).await?;
             let intent = Intent { statics: applied, ..settings.intent.clone() };
             if !dry_run && let Err(error) = this.commit(&mut settings, intent).await {
-                let old = statics::merge(settings.config.statics(), &settings.intent.statics);
-                this.write_statics(old, ApplyMode::BestEffort).await?;
+                this.write_statics(settings.statics(), ApplyMode::BestEffort).await?;
                 return Err(error);
             }
             Ok(record)
@@ -139,6 +149,7 @@ impl Handle {
                 "a change to `{names}` needs a restart, so nothing was applied"
             )));
         }
+        probes::check(&config, &config.statics())?;
         if config.statics() != settings.config.statics() {
             self.write_statics(
                 statics::merge(config.statics(), &settings.intent.statics),
@@ -150,6 +161,7 @@ impl Handle {
         self.0.spark.send(vec![Command::Reconfigure(credentials.spark, config.spark.timers())]);
         let applied = self.engine(move |engine, now| {
             engine.watcher.set_wanted(interface_filter(config.clone()));
+            engine.probes.set_timers(config.echo_timers());
             engine.node.reconfigure(config, now);
             engine.transport.set_trust(&credentials.tls)
         });

@@ -16,7 +16,7 @@ use weft_core::{
 use weft_fib::{ApplyMode, FibService, LinkWatcher};
 use weft_spark::{Service, Spark};
 
-use super::{Engine, Handle, engine, forwarding, host, inbox::Inbox, settings};
+use super::{Engine, Handle, engine, forwarding, host, inbox::Inbox, probes, settings};
 use crate::{
     state_dir::StateDir,
     transport::{Neighbors, Transport},
@@ -55,9 +55,11 @@ impl Prepared {
             tracing::warn!("{warning}");
         }
 
+        let all_statics = statics::merge(config.statics(), &intent.statics);
+        probes::check(&config, &all_statics)?;
+
         let inbox = Inbox::default();
         let (fib, warm) = FibService::start(config.fib(), inbox.for_fib())?;
-        let all_statics = statics::merge(config.statics(), &intent.statics);
         // Not waited for: the FIB may still be reading a large table, and the neighbours' hold time runs.
         let first_statics = fib.call(|fib, now| {
             fib.set_statics(all_statics, ApplyMode::BestEffort, now)

@@ -1,4 +1,4 @@
-//! Interfaces, which are only ever obtained from the kernel.
+//! Interfaces and tracked gateways, which are only ever obtained.
 
 use std::io;
 
@@ -33,6 +33,9 @@ impl Descriptor<Linux> for Interfaces {
         south.links.read(&mut south.kernel)?;
         for interface in south.links.interfaces() {
             found(Key::Interface(interface.index), Value::Interface(interface.clone()), None);
+        }
+        for gateway in south.links.gateways_that_forward() {
+            found(Key::Gateway(gateway.clone()), Value::Present, None);
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use std::{
 };
 
 use crate::{
-    FibConfig, Kernel, Statics,
+    FibConfig, Gateway, Kernel, Statics,
     kernel::{Address, Interface, LOOPBACK},
 };
 
@@ -22,6 +22,8 @@ pub(crate) struct Links {
     names: BTreeSet<Arc<str>>,
     sources: Vec<IpAddr>,
     gateways: BTreeSet<IpAddr>,
+    /// Whether each tracked gateway forwards.
+    tracked: BTreeMap<Arc<Gateway>, bool>,
     /// What has to be read again.
     stale_interfaces: BTreeSet<u32>,
     stale_addresses: BTreeSet<u32>,
@@ -39,6 +41,7 @@ impl Links {
             names: BTreeSet::new(),
             sources: config.sources().into_iter().flatten().collect(),
             gateways: BTreeSet::new(),
+            tracked: BTreeMap::new(),
             stale_interfaces: BTreeSet::new(),
             stale_addresses: BTreeSet::new(),
             stale_names: BTreeSet::new(),
@@ -64,6 +67,14 @@ impl Links {
 
     pub(crate) fn addresses(&self) -> impl Iterator<Item = &Address> {
         self.addresses.values().flatten()
+    }
+
+    pub(super) fn gateways_that_forward(&self) -> impl Iterator<Item = &Arc<Gateway>> {
+        self.tracked.iter().filter(|(_, forwards)| **forwards).map(|(gateway, _)| gateway)
+    }
+
+    pub(crate) fn tracked_mut(&mut self) -> &mut BTreeMap<Arc<Gateway>, bool> {
+        &mut self.tracked
     }
 
     /// Whether the next reading has anything to ask the kernel.

@@ -16,8 +16,10 @@ mod value;
 
 use std::{fmt, io, mem, sync::Arc};
 
-pub(crate) use key::Key;
+pub(crate) use group::Group;
+pub(crate) use key::{GroupId, Key, Member};
 pub(crate) use links::Links;
+pub(crate) use nexthop::key_of;
 use objects::Objects;
 use rivals::Rivals;
 pub(crate) use route::{Claim, groups_by_id};
@@ -25,8 +27,10 @@ pub(crate) use value::{NextHops, Path, Value};
 use weft_proto::{Map, Prefix};
 
 use crate::{
-    FibConfig, GroupKey, Kernel, Writes,
-    kernel::{Coverage, Depth, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb},
+    FibConfig, Kernel, Writes,
+    kernel::{
+        Coverage, Depth, Nexthop, NexthopKind, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb,
+    },
     scheduler::{Descriptor, Effect, MetadataMap, Operation, Schema},
 };
 
@@ -60,9 +64,9 @@ impl Schema for Linux {
 
     fn descriptor(key: &Key) -> usize {
         match key {
-            Key::Interface(_) | Key::Carrier(_) | Key::Name(_) | Key::Up(_) => INTERFACE,
+            Key::Interface(_) | Key::Carrier(_) | Key::Name(_) | Key::Up(_) | Key::Gateway(_) => INTERFACE,
             Key::Address(_) => ADDRESS,
-            Key::Nexthop(..) => NEXTHOP,
+            Key::Nexthop(..) | Key::Member(_) => NEXTHOP,
             Key::Group(_) | Key::Orphan(_) => GROUP,
             Key::Mpls | Key::Label(_) => LABEL,
             Key::Route(_) | Key::Static(_) | Key::Leftover(_) => ROUTE,
@@ -188,7 +192,7 @@ impl<K: ?Sized> Southbound<K> {
         &mut self.kernel
     }
 
-    pub(crate) fn classify(&self, route: &Route, groups: &Map<u32, GroupKey>) -> Claim {
+    pub(crate) fn classify(&self, route: &Route, groups: &Map<u32, GroupId>) -> Claim {
         route::classify(route, &self.config, &self.objects, &self.links, groups)
     }
 }
@@ -235,6 +239,17 @@ impl South {
                 }
             }
         }
+    }
+
+    /// Our nexthop objects.
+    pub(crate) fn read_objects(&mut self) -> io::Result<Vec<Nexthop>> {
+        self.objects.read(&mut self.kernel)
+    }
+
+    /// Deletes a nexthop object, which takes it out of every group at once. Says whether that worked.
+    pub(crate) fn delete_object(&mut self, ObjectId(id): ObjectId) -> bool {
+        let object = Nexthop { id, protocol: self.config.protocol, kind: NexthopKind::Other };
+        self.send_one(Request::Nexthop(Verb::Delete, object)).inspect(|()| self.objects.deleted(id)).is_ok()
     }
 
     /// The prefix, table and metric of a computed or a static route.

@@ -2,10 +2,11 @@
 
 use std::io;
 
-use weft_proto::Set;
+use weft_proto::{Map, Set};
 
-use super::{Effects, Ids, Key, Linux, ObjectId, Op, South, Value, mismatch, verb};
+use super::{Effects, Ids, Key, Linux, Member, ObjectId, Op, South, Value, mismatch, verb};
 use crate::{
+    GroupKey,
     kernel::{Nexthop, NexthopKind, Request},
     scheduler::{Descriptor, Effect, Found},
 };
@@ -23,15 +24,12 @@ impl Descriptor<Linux> for Nexthops {
     }
 
     fn apply(&self, south: &mut South, ids: &Ids, operations: &[Op<'_>]) -> Effects {
-        write_objects(south, ids, operations, |operation| match *operation.key {
-            Key::Nexthop(ifindex, gateway) => Some(NexthopKind::Gateway(ifindex, gateway)),
-            _ => None,
-        })
+        write_objects(south, ids, operations, |operation| kind_of(operation.key))
     }
 
     fn retrieve(&self, south: &mut South, ids: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
         for (id, key) in claims(&south.objects.read(&mut south.kernel)?, ids) {
-            if let Key::Nexthop(ifindex, _) = key {
+            if let Some(Member { ifindex, .. }) = key.as_member() {
                 found(key, Value::Nexthop { ifindex }, Some(ObjectId(id)));
             }
         }
@@ -39,13 +37,34 @@ impl Descriptor<Linux> for Nexthops {
     }
 }
 
+fn kind_of(key: &Key) -> Option<NexthopKind> {
+    let Member { ifindex, gateway, labels, .. } = key.as_member()?;
+    Some(if labels.is_empty() {
+        NexthopKind::Gateway(ifindex, gateway)
+    } else {
+        NexthopKind::Labelled(ifindex, gateway, labels)
+    })
+}
+
+/// The key of an object that stands for a neighbour, if it is to have this `owner`.
+pub(crate) fn key_of(kind: &NexthopKind, owner: Option<GroupKey>) -> Option<Key> {
+    match kind {
+        NexthopKind::Gateway(ifindex, gateway) => Some(Key::member(*ifindex, *gateway, &[], owner)),
+        NexthopKind::Labelled(ifindex, gateway, labels) => {
+            Some(Key::member(*ifindex, *gateway, labels, owner))
+        }
+        _ => None,
+    }
+}
+
 /// The id and key of each object that stands for a neighbour. Of several for the same one, that
 /// which is already in use keeps the key.
 pub(super) fn claims(objects: &[Nexthop], ids: &Ids) -> Vec<(u32, Key)> {
-    let keyed = objects.iter().filter_map(|object| match object.kind {
-        NexthopKind::Gateway(ifindex, gateway) => Some((object.id, Key::Nexthop(ifindex, gateway))),
-        _ => None,
-    });
+    let owned = ids
+        .iter()
+        .filter_map(|(key, id)| if let Key::Member(it) = key { Some((id.0, it.owner?)) } else { None });
+    let owners: Map<u32, GroupKey> = owned.collect();
+    let keyed = objects.iter().filter_map(|it| Some((it.id, key_of(&it.kind, owners.get(&it.id).copied())?)));
     let (mut claims, mut taken): (Vec<_>, _) = (keyed.collect(), Set::default());
     claims.sort_by_key(|(id, key)| ids.get(key) != Some(&ObjectId(*id)));
     claims.retain(|(_, key)| taken.insert(key.clone()));

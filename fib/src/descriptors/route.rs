@@ -5,10 +5,11 @@ use std::{collections::BTreeMap, io, net::IpAddr, sync::Arc};
 use weft_proto::{Map, Set};
 
 use super::{
-    Effects, Ids, Key, Links, Linux, NextHops, Objects, Op, Path, South, Value, blocked_by, mismatch, verb,
+    Effects, GroupId, Ids, Key, Links, Linux, NextHops, Objects, Op, Path, South, Value, blocked_by,
+    mismatch, verb,
 };
 use crate::{
-    FibConfig, GroupKey, NextHop,
+    FibConfig, NextHop,
     kernel::{Hop, Request, Route, Verb, Via},
     scheduler::{Descriptor, Effect, Found, Operation},
 };
@@ -26,9 +27,12 @@ impl Descriptor<Linux> for Routes {
             Value::Route { path: Path::Inline(_, hops), .. } => {
                 hops.iter().map(|it| Key::Carrier(it.ifindex)).collect()
             }
-            Value::Static { interface, through, .. } => {
+            Value::Static { interface, through, tracked, .. } => {
                 let name = interface.clone().or_else(|| Some(through.as_ref()?.interface.as_str().into()));
-                name.map(Key::Up).into_iter().chain(through.clone().map(Key::Address)).collect()
+                [name.map(Key::Up), through.clone().map(Key::Address), tracked.clone().map(Key::Gateway)]
+                    .into_iter()
+                    .flatten()
+                    .collect()
             }
             _ => Vec::new(),
         }
@@ -188,7 +192,7 @@ pub(crate) enum Claim {
     Unrelated,
 }
 
-pub(crate) fn groups_by_id(ids: &Ids) -> Map<u32, GroupKey> {
+pub(crate) fn groups_by_id(ids: &Ids) -> Map<u32, GroupId> {
     ids.iter()
         .filter_map(|(key, id)| if let Key::Group(group) = key { Some((id.0, *group)) } else { None })
         .collect()
@@ -199,7 +203,7 @@ pub(super) fn classify(
     config: &FibConfig,
     objects: &Objects,
     links: &Links,
-    groups: &Map<u32, GroupKey>,
+    groups: &Map<u32, GroupId>,
 ) -> Claim {
     let (ours, our_table) = (route.protocol == config.protocol, route.table == config.table);
     let computed = our_table && route.metric == config.metric;
@@ -224,7 +228,7 @@ pub(super) fn classify(
     }
 }
 
-fn computed_value(route: &Route, groups: &Map<u32, GroupKey>) -> Option<Value> {
+fn computed_value(route: &Route, groups: &Map<u32, GroupId>) -> Option<Value> {
     let next_hop = |hop: &Hop| match hop.gateway? {
         IpAddr::V6(gateway) => {
             Some(NextHop { ifindex: hop.ifindex, gateway, weight: hop.weight.try_into().ok()? })
@@ -246,7 +250,7 @@ fn static_value(route: &Route, links: &Links) -> Option<Value> {
         Via::Hops(hops) if hops.len() == 1 && route.source.is_none() => {
             // An interface that no static route names may be unknown.
             let interface = links.get(hops[0].ifindex).map(|it| it.name.clone());
-            Some(Value::Static { via: hops[0].gateway, interface, through: None })
+            Some(Value::Static { via: hops[0].gateway, interface, through: None, tracked: None })
         }
         _ => None,
     }

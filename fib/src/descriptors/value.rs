@@ -4,7 +4,8 @@ use std::{fmt, net::IpAddr, sync::Arc};
 
 use smallvec::SmallVec;
 
-use crate::{GroupKey, LabelRoute, NextHop, StaticAddress, kernel::Interface};
+use super::{Group, GroupId};
+use crate::{Gateway, GroupKey, LabelRoute, NextHop, StaticAddress, kernel::Interface};
 
 /// Sorted, and without duplicates.
 pub(crate) type NextHops = SmallVec<[NextHop; 2]>;
@@ -12,7 +13,7 @@ pub(crate) type NextHops = SmallVec<[NextHop; 2]>;
 /// Where a computed route leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Path {
-    Group(GroupKey),
+    Group(GroupId),
     /// The hops are in the route. The kernel does not know which group they came from.
     Inline(Option<GroupKey>, NextHops),
     Discard,
@@ -30,7 +31,7 @@ pub(crate) enum Value {
     Nexthop {
         ifindex: u32,
     },
-    Group(NextHops),
+    Group(Group),
     Label(LabelRoute),
     /// The family is here because the source depends on it.
     Route {
@@ -38,11 +39,12 @@ pub(crate) enum Value {
         source: Option<IpAddr>,
         path: Path,
     },
-    /// `through` is the static address whose subnet holds the gateway.
+    /// `through` is the static address whose subnet holds the gateway, and `tracked` the key of its probes.
     Static {
         via: Option<IpAddr>,
         interface: Option<Arc<str>>,
         through: Option<Arc<StaticAddress>>,
+        tracked: Option<Arc<Gateway>>,
     },
     Blackhole,
     Leftover {
@@ -57,16 +59,20 @@ impl Value {
     /// The group that a computed route follows, and whether the route is IPv6.
     pub(crate) fn group_and_family(&self) -> Option<(GroupKey, bool)> {
         match *self {
-            Self::Route { ipv6, path: Path::Group(group) | Path::Inline(Some(group), _), .. } => {
-                Some((group, ipv6))
-            }
+            Self::Route {
+                ipv6,
+                path: Path::Group(GroupId { key: group, .. }) | Path::Inline(Some(group), _),
+                ..
+            } => Some((group, ipv6)),
             _ => None,
         }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
         match self {
-            Self::Group(hops) | Self::Route { path: Path::Inline(_, hops), .. } if hops.spilled() => {
+            Self::Group(Group { hops, .. }) | Self::Route { path: Path::Inline(_, hops), .. }
+                if hops.spilled() =>
+            {
                 hops.capacity() * size_of::<NextHop>()
             }
             Self::Label(LabelRoute::Forward(hops)) => size_of_val(&hops[..]),
@@ -92,7 +98,13 @@ impl fmt::Display for Value {
             Self::Present => f.write_str("present"),
             Self::Address { interface, .. } => write!(f, "on {interface}"),
             Self::Nexthop { ifindex } => write!(f, "on interface {ifindex}"),
-            Self::Group(hops) => write_hops(f, hops),
+            Self::Group(Group { hops, standby, .. }) => {
+                write_hops(f, hops)?;
+                let Some(standby) = standby else { return Ok(()) };
+                let lead = if hops.is_empty() { "via" } else { ", standby" };
+                write!(f, "{lead} {}%{}", standby.gateway, standby.ifindex)?;
+                standby.labels.iter().try_for_each(|label| write!(f, " push {label}"))
+            }
             Self::Label(LabelRoute::Local) => f.write_str("pop and deliver"),
             Self::Label(LabelRoute::Forward(hops)) => {
                 for (at, hop) in hops.iter().enumerate() {
@@ -109,7 +121,7 @@ impl fmt::Display for Value {
             }
             Self::Route { source, path, .. } => {
                 match path {
-                    Path::Group(GroupKey(group)) => write!(f, "group {group}"),
+                    Path::Group(group) => write!(f, "group {group}"),
                     Path::Inline(_, hops) => write_hops(f, hops),
                     Path::Discard => f.write_str("blackhole"),
                 }?;

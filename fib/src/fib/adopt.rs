@@ -1,14 +1,14 @@
 //! Taking over what an earlier run has left in the kernel.
 
-use std::{cmp::Reverse, io};
+use std::{cmp::Reverse, collections::BTreeMap, io};
 
 use weft_proto::{Map, Set};
 
 use super::{computed::Rib, scope::Scope};
 use crate::{
     GroupKey,
-    descriptors::{GROUP, Key, Linux, NEXTHOP, ObjectId, South, Value},
-    kernel::{PerFamily, Via},
+    descriptors::{GROUP, GroupId, Key, Linux, NEXTHOP, ObjectId, South, Value, key_of},
+    kernel::{NexthopKind, PerFamily, Via},
     scheduler::Scheduler,
 };
 
@@ -54,49 +54,79 @@ impl Inheritance {
 
     /// An empty RIB. Its families begin as the last run left them, so that a restart near the threshold between
     /// groups and inline next hops rewrites nothing.
-    pub(super) fn rib(&self, south: &South) -> Rib {
+    pub(super) fn rib(&self, south: &mut South) -> Rib {
         let (wanted, supported) = (south.config().nexthop_objects, south.objects().are_supported());
         if wanted && !supported {
             tracing::info!("the kernel has no nexthop objects, so each route carries its next hops");
         }
-        Rib::new(south.config(), (wanted && supported).then_some(self.inline))
+        let holds_standbys =
+            wanted && supported && south.config().fast_reroute && south.kernel_mut().has_resilient_groups();
+        Rib::new(south.config(), (wanted && supported).then_some(self.inline), holds_standbys)
     }
 }
 
 /// Group keys do not outlive a run, so each key gets the kernel group that most of its routes
 /// already use, or else one with the same hops.
-pub(super) fn match_groups(rib: &Rib, south: &mut South, scheduler: &mut Scheduler<Linux>) -> io::Result<()> {
+pub(super) fn match_groups(
+    rib: &mut Rib,
+    south: &mut South,
+    scheduler: &mut Scheduler<Linux>,
+) -> io::Result<()> {
     if !rib.may_use_objects() || !south.objects().any_ours() {
         return Ok(());
     }
+    let objects: Map<u32, NexthopKind> =
+        south.read_objects()?.into_iter().map(|it| (it.id, it.kind)).collect();
+    let (mut matched, mut taken) = (BTreeMap::<GroupKey, (GroupId, u32)>::new(), Set::default());
+    for ((key, id), _) in count_votes(south, scheduler)? {
+        let Some(kind) = objects.get(&id).filter(|kind| kind.members().is_some()) else { continue };
+        if rib.has_group(key) && !matched.contains_key(&key) && taken.insert(id) {
+            matched.insert(key, (GroupId { key, resilient: matches!(kind, NexthopKind::Resilient(_)) }, id));
+        }
+    }
+    rib.keep_types(matched.values().map(|(group, _)| *group), scheduler);
+    matched.retain(|&key, (group, _)| *group == rib.id(key));
+    for &(group, id) in matched.values() {
+        bind(group, id, scheduler);
+        if let Some(owner) = rib.owner(group.key).filter(|_| group.resilient) {
+            bind_members(owner, id, &objects, scheduler);
+        }
+    }
+
     // First, because a group's members are named by their keys.
     scheduler.refresh(south, NEXTHOP, |_| true)?;
-    let (mut groups, mut unclaimed) = (Set::default(), Vec::new());
-    scheduler.survey(south, GROUP, &mut |_, value, id| {
-        if let (Value::Group(_), Some(ObjectId(id))) = (&value, id) {
-            groups.insert(id);
-            unclaimed.push((id, value));
+    let mut by_hops: Map<Value, Vec<u32>> = Map::default();
+    scheduler.survey(south, GROUP, &mut |key, value, _| {
+        if let (Key::Orphan(id), Value::Group(_)) = (key, &value)
+            && !taken.contains(&id)
+        {
+            by_hops.entry(value).or_default().push(id);
         }
     })?;
-
-    let mut matched = Set::default();
-    for ((group, id), _) in count_votes(south, scheduler)? {
-        if rib.has_group(group) && !matched.contains(&group) && groups.remove(&id) {
-            matched.insert(group);
-            bind(group, id, scheduler);
-        }
-    }
-    let mut by_hops: Map<Value, Vec<u32>> = Map::default();
-    for (id, value) in unclaimed.into_iter().filter(|(id, _)| groups.contains(id)) {
-        by_hops.entry(value).or_default().push(id);
-    }
-    for group in rib.groups().filter(|group| !matched.contains(group)) {
+    for group in rib.groups().filter(|group| !matched.contains_key(group)).map(|group| rib.id(group)) {
         if let Some(id) = scheduler.desired(&Key::Group(group)).and_then(|hops| by_hops.get_mut(hops)?.pop())
         {
             bind(group, id, scheduler);
         }
     }
     Ok(())
+}
+
+/// Gives `owner` those members of the kernel's `group` that are in no other.
+fn bind_members(
+    owner: GroupKey,
+    group: u32,
+    objects: &Map<u32, NexthopKind>,
+    scheduler: &mut Scheduler<Linux>,
+) {
+    let others = objects.iter().filter(|(id, _)| **id != group).filter_map(|(_, kind)| kind.members());
+    let shared: Set<u32> = others.flatten().map(|&(id, _)| id).collect();
+    for &(id, _) in objects[&group].members().into_iter().flatten().filter(|(id, _)| !shared.contains(id)) {
+        if let Some(key) = objects.get(&id).and_then(|kind| key_of(kind, Some(owner))) {
+            let value = key.as_member().map(|member| Value::Nexthop { ifindex: member.ifindex });
+            scheduler.observe(key, value, Some(ObjectId(id)));
+        }
+    }
 }
 
 /// How many routes of each group use each kernel object, most first.
@@ -116,6 +146,6 @@ fn count_votes(south: &mut South, scheduler: &Scheduler<Linux>) -> io::Result<Ve
 }
 
 /// The next reading of the groups fills in the members.
-fn bind(group: GroupKey, id: u32, scheduler: &mut Scheduler<Linux>) {
+fn bind(group: GroupId, id: u32, scheduler: &mut Scheduler<Linux>) {
     scheduler.observe(Key::Group(group), Some(Value::Unknown), Some(ObjectId(id)));
 }

@@ -2,14 +2,16 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map::Entry},
-    net::{IpAddr, Ipv6Addr},
+    net::IpAddr,
+    sync::Arc,
 };
 
 use weft_proto::Prefix;
 
+use super::standbys::Standbys;
 use crate::{
-    FibConfig, GroupKey, NextHop, NexthopMode, Target,
-    descriptors::{Key, Links, Linux, NextHops, Path, ROUTE, Value},
+    FibConfig, GroupKey, NextHop, NexthopMode, Standby, Target,
+    descriptors::{Group, GroupId, Key, Links, Linux, NextHops, Path, ROUTE, Value},
     kernel::PerFamily,
     scheduler::Scheduler,
 };
@@ -21,10 +23,13 @@ pub(super) struct Rib {
     /// Whether routes carry their next hops.
     inline: PerFamily<bool>,
     groups: BTreeMap<GroupKey, NextHops>,
-    /// The groups that are desired as nexthop objects: all, unless a family is inline.
-    objects: BTreeSet<GroupKey>,
-    /// How many of those have each neighbour.
-    neighbors: BTreeMap<(u32, Ipv6Addr), usize>,
+    /// The groups that are desired as nexthop objects, with the members that each may need: all, unless a family
+    /// is inline.
+    objects: BTreeMap<GroupKey, Vec<Key>>,
+    /// How many of those need each member.
+    members: BTreeMap<Key, usize>,
+    /// `None` unless groups hold standbys.
+    standbys: Option<Standbys>,
     /// Nexthops that the kernel has refused, which groups do without meanwhile.
     refused: BTreeSet<Key>,
     /// The preferred sources of the config, for IPv4 and IPv6.
@@ -46,13 +51,14 @@ pub(super) fn has_carrier(scheduler: &Scheduler<Linux>, ifindex: u32) -> bool {
 
 impl Rib {
     /// `inline` is `None` if there are to be no nexthop objects at all.
-    pub(super) fn new(config: &FibConfig, inline: Option<PerFamily<bool>>) -> Self {
+    pub(super) fn new(config: &FibConfig, inline: Option<PerFamily<bool>>, holds_standbys: bool) -> Self {
         Self {
             may_use_objects: inline.is_some(),
             inline: inline.unwrap_or([true; 2]),
-            objects: BTreeSet::new(),
+            objects: BTreeMap::new(),
             groups: BTreeMap::new(),
-            neighbors: BTreeMap::new(),
+            members: BTreeMap::new(),
+            standbys: holds_standbys.then(Standbys::default),
             refused: BTreeSet::new(),
             wanted_sources: config.sources(),
             sources: [None; 2],
@@ -84,15 +90,19 @@ impl Rib {
             named.filter(|&(_, ipv6)| !inline[usize::from(ipv6)]).map(|(group, _)| group).collect();
         for group in Vec::from_iter(self.groups()) {
             let is_object = !self.has_inline_routes() || needed.contains(&group);
-            if is_object != self.objects.contains(&group) {
-                self.replace_group(group, self.groups[&group].clone(), is_object, scheduler);
+            if is_object != self.objects.contains_key(&group) {
+                self.desire_group(group, is_object, scheduler);
             }
         }
     }
 
     /// The interfaces of all next hops.
     pub(super) fn interfaces(&self) -> impl Iterator<Item = u32> {
-        self.groups.values().flatten().map(|hop| hop.ifindex)
+        self.groups
+            .values()
+            .flatten()
+            .map(|hop| hop.ifindex)
+            .chain(self.standbys.iter().flat_map(Standbys::interfaces))
     }
 
     pub(super) fn has_inline_routes(&self) -> bool {
@@ -101,6 +111,10 @@ impl Rib {
 
     pub(super) fn may_use_objects(&self) -> bool {
         self.may_use_objects
+    }
+
+    pub(super) fn holds_standbys(&self) -> bool {
+        self.standbys.is_some()
     }
 
     pub(super) fn uses_sources(&self) -> bool {
@@ -123,21 +137,86 @@ impl Rib {
 
     pub(super) fn set_groups(
         &mut self,
-        mut groups: Vec<(GroupKey, Vec<NextHop>)>,
+        groups: Vec<(GroupKey, Vec<NextHop>)>,
+        standbys: Vec<(GroupKey, Option<Standby>)>,
         scheduler: &mut Scheduler<Linux>,
     ) {
-        if groups.is_empty() {
-            return;
+        let mut changed = Vec::from_iter(groups.iter().map(|(group, _)| *group));
+        for (group, mut hops) in groups {
+            hops.sort_unstable();
+            hops.dedup_by_key(|hop| (hop.ifindex, hop.gateway));
+            let hops: NextHops =
+                hops.into_iter().map(|hop| NextHop { weight: hop.weight.max(1), ..hop }).collect();
+            match hops.is_empty() {
+                true => self.groups.remove(&group),
+                false => self.groups.insert(group, hops),
+            };
+        }
+        let mut revalue = self.has_inline_routes() && !changed.is_empty();
+        if let Some(held) = &mut self.standbys {
+            for (group, standby) in standbys {
+                held.set(group, standby);
+                changed.push(group);
+            }
+            for group in &changed {
+                revalue |= self.groups.get(group).is_some_and(|hops| held.choose_type(*group, hops));
+            }
         }
         // The kernel switches a group at once, and then announces each of its routes before it takes the
         // next request. So the groups with the most routes go last.
-        groups.sort_by_cached_key(|&(group, _)| self.routes_on(group, scheduler));
-        for (group, hops) in groups {
-            self.set_group(group, hops, scheduler);
+        changed.sort_by_cached_key(|&group| self.routes_on(group, scheduler));
+        for group in changed {
+            self.refresh_group(group, scheduler);
         }
-        if self.has_inline_routes() {
+        if revalue {
             self.revalue_routes(scheduler);
         }
+    }
+
+    /// The kernel's group that the routes of `group` are to use.
+    pub(super) fn id(&self, group: GroupKey) -> GroupId {
+        GroupId { key: group, resilient: self.standbys.as_ref().is_some_and(|it| it.is_resilient(group)) }
+    }
+
+    /// Has the routes of a group stay on the one that an earlier run has left, if its type will do.
+    pub(super) fn keep_types(
+        &mut self,
+        found: impl Iterator<Item = GroupId>,
+        scheduler: &mut Scheduler<Linux>,
+    ) {
+        let Some(standbys) = &mut self.standbys else { return };
+        for id in found {
+            if let Some(hops) = self.groups.get(&id.key) {
+                standbys.inherit_type(id, hops);
+            }
+        }
+        self.revalue_routes(scheduler);
+        self.finish_moves(scheduler);
+        self.rechoose_hops(scheduler);
+    }
+
+    /// Drops the groups that routes were moving away from.
+    pub(super) fn finish_moves(&mut self, scheduler: &mut Scheduler<Linux>) {
+        for group in self.standbys.as_mut().map(Standbys::take_moving).unwrap_or_default() {
+            self.refresh_group(group, scheduler);
+        }
+    }
+
+    /// The group, if its members are to serve it alone.
+    pub(super) fn owner(&self, group: GroupKey) -> Option<GroupKey> {
+        self.standbys.as_ref()?.owner(group)
+    }
+
+    /// Gives the groups that have many routes members of their own. It follows a change of routes.
+    pub(super) fn weigh_groups(&mut self, scheduler: &mut Scheduler<Linux>) {
+        for group in self.standbys.as_mut().map(|it| it.weigh(scheduler)).unwrap_or_default() {
+            self.refresh_group(group, scheduler);
+        }
+    }
+
+    /// The members that no group has needed since the last call.
+    pub(super) fn take_released(&mut self) -> BTreeSet<Key> {
+        self.standbys.as_mut().map(Standbys::take_released).unwrap_or_default()
     }
 
     pub(super) fn set_routes(&self, routes: Vec<(Prefix, Option<Target>)>, scheduler: &mut Scheduler<Linux>) {
@@ -154,8 +233,11 @@ impl Rib {
     }
 
     pub(super) fn clear_groups(&mut self, scheduler: &mut Scheduler<Linux>) {
-        for group in Vec::from_iter(self.groups()) {
-            self.set_group(group, Vec::new(), scheduler);
+        if let Some(standbys) = &mut self.standbys {
+            standbys.clear();
+        }
+        for group in std::mem::take(&mut self.groups).into_keys() {
+            self.refresh_group(group, scheduler);
         }
         self.rechoose_hops(scheduler);
     }
@@ -166,73 +248,105 @@ impl Rib {
         holders(false) + holders(true)
     }
 
-    fn set_group(&mut self, group: GroupKey, mut hops: Vec<NextHop>, scheduler: &mut Scheduler<Linux>) {
-        hops.sort_unstable();
-        hops.dedup_by_key(|hop| (hop.ifindex, hop.gateway));
-        let hops: NextHops =
-            hops.into_iter().map(|hop| NextHop { weight: hop.weight.max(1), ..hop }).collect();
+    fn refresh_group(&mut self, group: GroupKey, scheduler: &mut Scheduler<Linux>) {
         // Beside an inline family, `place` decides once the group's routes are known.
-        let is_object = !self.has_inline_routes() || self.objects.contains(&group);
-        self.replace_group(group, hops, is_object, scheduler);
+        let is_object = !self.has_inline_routes() || self.objects.contains_key(&group);
+        self.desire_group(group, is_object, scheduler);
     }
 
-    fn replace_group(
-        &mut self,
-        group: GroupKey,
-        hops: NextHops,
-        is_object: bool,
-        scheduler: &mut Scheduler<Linux>,
-    ) {
-        let (old, was_object) = (self.groups.remove(&group).unwrap_or_default(), self.objects.remove(&group));
-        // In this order a neighbour that stays is never undesired.
-        for hop in hops.iter().filter(|_| is_object) {
-            self.hold_neighbor(hop, scheduler);
+    fn desire_group(&mut self, group: GroupKey, is_object: bool, scheduler: &mut Scheduler<Linux>) {
+        let is_object = is_object && self.has_group(group);
+        let (id, is_moving) = (self.id(group), self.standbys.as_ref().is_some_and(|it| it.is_moving(group)));
+        let other = GroupId { resilient: !id.resilient, ..id };
+        // The routes that have yet to leave the other group follow a reroute too.
+        let wanted = [(other, is_object && is_moving), (id, is_object)];
+        let needed =
+            wanted.iter().filter(|(_, wanted)| *wanted).flat_map(|&(id, _)| self.candidates(id, scheduler));
+        let needed: Vec<Key> = needed.collect();
+        // In this order a member that stays is never undesired.
+        for key in &needed {
+            self.hold_member(key, scheduler);
         }
-        for hop in old.iter().filter(|_| was_object) {
-            self.release_neighbor(hop, scheduler);
+        let old = if is_object { self.objects.insert(group, needed) } else { self.objects.remove(&group) };
+        for key in old.into_iter().flatten() {
+            self.release_member(key, scheduler);
         }
-        if !hops.is_empty() {
-            self.groups.insert(group, hops);
-            self.objects.extend(is_object.then_some(group));
+        for (id, wanted) in wanted {
+            scheduler.desire(Key::Group(id), wanted.then(|| Value::Group(self.group_value(id, scheduler))));
         }
-        self.desire_group(group, scheduler);
     }
 
-    fn hold_neighbor(
-        &mut self,
-        &NextHop { ifindex, gateway, .. }: &NextHop,
-        scheduler: &mut Scheduler<Linux>,
-    ) {
-        let users = self.neighbors.entry((ifindex, gateway)).or_default();
+    /// The forms of the standby of `id`, the better first. Without its labels it still keeps the routes in the kernel.
+    fn standby_forms(&self, id: GroupId, scheduler: &Scheduler<Linux>) -> Vec<Arc<Standby>> {
+        let Some(standby) = self.standbys.as_ref().and_then(|it| it.get(id.key)).filter(|_| id.resilient)
+        else {
+            return Vec::new();
+        };
+        let bare = || Arc::new(Standby { labels: Vec::new(), ..**standby });
+        match () {
+            () if standby.labels.is_empty() => vec![standby.clone()],
+            () if scheduler.actual(&Key::Mpls).is_none() => vec![bare()],
+            () if self.refused.contains(&self.standby_key(id, standby)) => vec![standby.clone(), bare()],
+            () => vec![standby.clone()],
+        }
+    }
+
+    fn hop_key(&self, id: GroupId, hop: &NextHop) -> Key {
+        Key::member(hop.ifindex, hop.gateway, &[], self.owner(id.key).filter(|_| id.resilient))
+    }
+
+    fn standby_key(&self, id: GroupId, standby: &Standby) -> Key {
+        Key::member(standby.ifindex, standby.gateway, &standby.labels, self.owner(id.key))
+    }
+
+    /// The members that `id` has while all links work.
+    fn candidates(&self, id: GroupId, scheduler: &Scheduler<Linux>) -> Vec<Key> {
+        let hops = self.groups[&id.key].iter().map(|hop| self.hop_key(id, hop));
+        hops.chain(self.standby_forms(id, scheduler).iter().map(|it| self.standby_key(id, it))).collect()
+    }
+
+    fn hold_member(&mut self, key: &Key, scheduler: &mut Scheduler<Linux>) {
+        let users = self.members.entry(key.clone()).or_default();
         *users += 1;
         if *users == 1 {
-            scheduler.desire(Key::Nexthop(ifindex, gateway), Some(Value::Nexthop { ifindex }));
+            scheduler.desire(key.clone(), key.as_member().map(|it| Value::Nexthop { ifindex: it.ifindex }));
         }
     }
 
-    fn release_neighbor(
-        &mut self,
-        &NextHop { ifindex, gateway, .. }: &NextHop,
-        scheduler: &mut Scheduler<Linux>,
-    ) {
-        let Entry::Occupied(mut users) = self.neighbors.entry((ifindex, gateway)) else { return };
+    fn release_member(&mut self, key: Key, scheduler: &mut Scheduler<Linux>) {
+        let Entry::Occupied(mut users) = self.members.entry(key) else { return };
         *users.get_mut() -= 1;
         if *users.get() == 0 {
-            users.remove();
-            scheduler.desire(Key::Nexthop(ifindex, gateway), None);
+            let (key, _) = users.remove_entry();
+            scheduler.desire(key.clone(), None);
+            if let Some(standbys) = &mut self.standbys {
+                standbys.note_released(key);
+            }
         }
     }
 
-    fn working_hops(&self, group: GroupKey, scheduler: &Scheduler<Linux>) -> Option<NextHops> {
-        Some(working(self.groups.get(&group)?, |hop| {
-            has_carrier(scheduler, hop.ifindex)
-                && !self.refused.contains(&Key::Nexthop(hop.ifindex, hop.gateway))
-        }))
+    fn works(&self, id: GroupId, hop: &NextHop, scheduler: &Scheduler<Linux>) -> bool {
+        has_carrier(scheduler, hop.ifindex) && !self.refused.contains(&self.hop_key(id, hop))
     }
 
-    fn desire_group(&self, group: GroupKey, scheduler: &mut Scheduler<Linux>) {
-        let hops = self.objects.contains(&group).then(|| self.working_hops(group, scheduler)).flatten();
-        scheduler.desire(Key::Group(group), hops.map(Value::Group));
+    fn working_hops(&self, id: GroupId, scheduler: &Scheduler<Linux>) -> Option<NextHops> {
+        Some(working(self.groups.get(&id.key)?, |hop| self.works(id, hop, scheduler)))
+    }
+
+    fn group_value(&self, id: GroupId, scheduler: &Scheduler<Linux>) -> Group {
+        let mut hops = self.working_hops(id, scheduler).unwrap_or_default();
+        if !id.resilient {
+            return Group::plain(hops);
+        }
+        let mut standby = self.standby_forms(id, scheduler).into_iter().find(|standby| {
+            has_carrier(scheduler, standby.ifindex) && !self.refused.contains(&self.standby_key(id, standby))
+        });
+        let is_stranded = !hops.iter().any(|hop| self.works(id, hop, scheduler));
+        if standby.as_ref().is_some_and(|it| is_stranded || it.has_taken_over(&self.groups[&id.key])) {
+            hops.clear();
+        }
+        standby.take_if(|standby| hops.iter().any(|hop| hop.ifindex == standby.ifindex));
+        Group::resilient(hops, standby, self.owner(id.key))
     }
 
     fn route_value(&self, target: Target, ipv6: bool, scheduler: &Scheduler<Linux>) -> Value {
@@ -241,8 +355,8 @@ impl Rib {
         };
         let inline = self.inline[usize::from(ipv6)];
         // A group with no hops does not exist, so a route that names it is pending.
-        let path = match inline.then(|| self.working_hops(group, scheduler)).flatten() {
-            None => Path::Group(group),
+        let path = match inline.then(|| self.working_hops(self.id(group), scheduler)).flatten() {
+            None => Path::Group(self.id(group)),
             Some(mut hops) => {
                 // The kernel keeps no weight for a lone hop.
                 if let [only] = &mut hops[..] {
@@ -275,9 +389,9 @@ impl Rib {
     }
 
     /// Chooses the working hops of everything again, after links or nexthops have changed.
-    pub(super) fn rechoose_hops(&self, scheduler: &mut Scheduler<Linux>) {
-        for &group in &self.objects {
-            self.desire_group(group, scheduler);
+    pub(super) fn rechoose_hops(&mut self, scheduler: &mut Scheduler<Linux>) {
+        for group in Vec::from_iter(self.objects.keys().copied()) {
+            self.desire_group(group, true, scheduler);
         }
         if self.has_inline_routes() {
             self.revalue_routes(scheduler);
@@ -285,8 +399,7 @@ impl Rib {
     }
 
     pub(super) fn avoid_refused_nexthops(&mut self, scheduler: &mut Scheduler<Linux>) {
-        let every_nexthop = Key::Nexthop(0, Ipv6Addr::UNSPECIFIED)..=Key::Nexthop(u32::MAX, u128::MAX.into());
-        let refused: BTreeSet<_> = scheduler.failed_keys(every_nexthop).cloned().collect();
+        let refused: BTreeSet<_> = scheduler.failed_keys(Key::members()).cloned().collect();
         if refused != self.refused {
             self.refused = refused;
             self.rechoose_hops(scheduler);

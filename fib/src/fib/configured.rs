@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 use crate::{
-    StaticAddress, StaticRoute, Statics,
+    Gateway, StaticAddress, StaticRoute, Statics,
     descriptors::{Key, Linux, South, Value},
     scheduler::Scheduler,
 };
@@ -38,12 +38,52 @@ impl Configured {
         scheduler.retain(|key| !matches!(key, Key::Static(_)));
     }
 
+    /// Forgets the gateways that no route tracks.
+    pub(super) fn forget_gateways(&self, south: &mut South, scheduler: &mut Scheduler<Linux>) {
+        let tracked = self.0.tracked_gateways();
+        let known = south.links_mut().tracked_mut().keys();
+        for gateway in Vec::from_iter(known.filter(|&gateway| !tracked.contains(&**gateway)).cloned()) {
+            set_gateway(gateway, None, south, scheduler);
+        }
+    }
+
     /// Has each route with a gateway depend on the link that now reaches it.
     pub(super) fn resolve_gateways(&self, south: &South, scheduler: &mut Scheduler<Linux>) {
         for route in self.0.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none()) {
             scheduler.desire(Key::Static(route.prefix), Some(route_value(route, &self.0, south)));
         }
     }
+}
+
+/// Until its probes say otherwise, a gateway forwards if the kernel has a route through it. So a restart changes nothing.
+pub(super) fn presume_gateways(statics: &Statics, south: &mut South, scheduler: &mut Scheduler<Linux>) {
+    let mut in_use = BTreeMap::<Gateway, bool>::new();
+    for route in &statics.routes {
+        if let Some(gateway) = route.tracked_gateway() {
+            let installed = scheduler.actual(&Key::Static(route.prefix));
+            *in_use.entry(gateway).or_default() |=
+                matches!(installed, Some(Value::Static { via, .. }) if *via == route.via);
+        }
+    }
+    for (gateway, forwards) in in_use {
+        if !south.links_mut().tracked_mut().contains_key(&gateway) {
+            set_gateway(gateway.into(), Some(forwards), south, scheduler);
+        }
+    }
+}
+
+/// `None` forgets the gateway.
+pub(super) fn set_gateway(
+    gateway: Arc<Gateway>,
+    forwards: Option<bool>,
+    south: &mut South,
+    scheduler: &mut Scheduler<Linux>,
+) {
+    match forwards {
+        Some(forwards) => south.links_mut().tracked_mut().insert(gateway.clone(), forwards),
+        None => south.links_mut().tracked_mut().remove(&gateway),
+    };
+    scheduler.observe(Key::Gateway(gateway), (forwards == Some(true)).then_some(Value::Present), None);
 }
 
 fn values(statics: &Statics, south: &South) -> impl Iterator<Item = (Key, Value)> {
@@ -65,7 +105,12 @@ fn route_value(route: &StaticRoute, statics: &Statics, south: &South) -> Value {
     });
     let found = || foreign_address(route.via.filter(|_| route.interface.is_none())?, south);
     let through = configured.cloned().or_else(found).map(Arc::new);
-    Value::Static { via: route.via, interface: route.interface.as_deref().map(Arc::from), through }
+    Value::Static {
+        via: route.via,
+        interface: route.interface.as_deref().map(Arc::from),
+        through,
+        tracked: route.tracked_gateway().map(Arc::new),
+    }
 }
 
 /// Somebody else's address that reaches `gateway`. Linux keeps a route through it when its link loses carrier.

@@ -10,8 +10,8 @@ use weft_proto::Map;
 
 use super::scope::Scope;
 use crate::{
-    GroupKey, StaticAddress,
-    descriptors::{Claim, Key, Linux, ROUTE, South, Value, groups_by_id},
+    StaticAddress,
+    descriptors::{Claim, GroupId, Key, Linux, ROUTE, South, Value, groups_by_id},
     kernel::{Address, Event, Interface, LOOPBACK, Nexthop, PerFamily, Route, Verb},
     scheduler::Scheduler,
 };
@@ -43,7 +43,7 @@ pub(super) struct Triage<'a> {
     scheduler: &'a mut Scheduler<Linux>,
     scope: &'a mut Scope,
     exposure: Exposure,
-    groups: Option<Map<u32, GroupKey>>,
+    groups: Option<Map<u32, GroupId>>,
     objects_by_id: Option<Map<u32, Key>>,
     /// Whether an interface that is not followed went down or lost an address.
     loss_elsewhere: bool,

@@ -62,8 +62,10 @@ impl<K: Kernel> Fib<K> {
     pub(super) fn choose_mode(&mut self) {
         // Before the first update there are no routes to judge by.
         if self.scope.covers_computed() && self.rib.may_use_objects() {
-            let (before, inline) =
-                (self.rib.inline(), self.placement.choose(self.rib.inline(), &self.scheduler));
+            let (before, inline) = (
+                self.rib.inline(),
+                self.placement.choose(self.rib.inline(), self.rib.holds_standbys(), &self.scheduler),
+            );
             self.rib.place(inline, &mut self.scheduler);
             if inline != before {
                 let reason = self.placement.explain(inline);

@@ -4,8 +4,8 @@ use weft_proto::Prefix;
 
 use super::{Fib, report::root_failure};
 use crate::{
-    Conflict, ConflictKind, Dump, Failure, FibError, FibStatus, GraphSnapshot, Kernel, MplsStatus,
-    RouteState, Timeline, TxnFilter, TxnRecord, View,
+    Conflict, ConflictKind, Dump, Failure, FastReroute, FibError, FibStatus, GraphSnapshot, Kernel,
+    MplsStatus, RouteState, Timeline, TxnFilter, TxnRecord, View,
     descriptors::{ADDRESS, GROUP, Key, LABEL, Linux, NEXTHOP, Path, ROUTE, Value},
     scheduler::{Scheduler, State},
 };
@@ -21,7 +21,7 @@ impl<K: Kernel> Fib<K> {
             scheduler.failures().map(|(key, reason)| Failure { key: key.to_string(), reason: reason.into() });
         let (transactions, history_bytes) = scheduler.history_size();
         let is_empty = |value: &Value| match value {
-            Value::Route { path: Path::Group(group), .. } => !self.rib.has_group(*group),
+            Value::Route { path: Path::Group(group), .. } => !self.rib.has_group(group.key),
             _ => false,
         };
         let routes_without_next_hop = scheduler.waiting(ROUTE).filter(|(_, value)| is_empty(value)).count();
@@ -40,6 +40,7 @@ impl<K: Kernel> Fib<K> {
             nexthops: scheduler.counts(NEXTHOP, |_| true),
             labels: scheduler.counts(LABEL, |_| true),
             mpls: self.mpls_status(),
+            fast_reroute: self.fast_reroute(),
             failures: failures.take(LISTED).collect(),
             conflicts: self.conflicts().take(LISTED).collect(),
             fights: self.fights.current().take(LISTED).collect(),
@@ -61,6 +62,21 @@ impl<K: Kernel> Fib<K> {
             kind: ConflictKind::PassedOverId,
         });
         routes.chain(ids)
+    }
+
+    /// Whether groups hold their standbys.
+    pub fn fast_reroute(&self) -> FastReroute {
+        let config = self.south.config();
+        let [ipv4, ipv6] = self.rib.inline().map(|inline| self.rib.holds_standbys() && !inline);
+        let problem = match () {
+            () if !config.fast_reroute || (ipv4 && ipv6) => None,
+            () if !config.nexthop_objects => Some("it needs `nexthop_objects = true`, so routing is plain"),
+            () if !self.rib.holds_standbys() => Some("it needs Linux 5.13 or later, so routing is plain"),
+            () => Some(
+                "routes with inline next hops have no standby; move the other programs' routes off this host",
+            ),
+        };
+        FastReroute { enabled: config.fast_reroute, ipv4, ipv6, problem: problem.map(String::from) }
     }
 
     fn mpls_status(&self) -> MplsStatus {

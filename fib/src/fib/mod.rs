@@ -14,6 +14,7 @@ mod report;
 mod resync;
 mod schedule;
 mod scope;
+mod standbys;
 mod status;
 mod survey;
 
@@ -21,11 +22,12 @@ use std::time::{Instant, SystemTime};
 
 pub use resync::{Removed, Resync, ResyncOptions};
 pub use status::{
-    Conflict, ConflictKind, Failure, FibStatus, Fight, MplsStatus, NexthopMode, RouteState, Writes,
+    Conflict, ConflictKind, Failure, FastReroute, FibStatus, Fight, MplsStatus, NexthopMode, RouteState,
+    Writes,
 };
 
 use crate::{
-    ApplyMode, FibConfig, FibError, FibReport, Kernel, RibUpdate, Statics, TxnRecord,
+    ApplyMode, FibConfig, FibError, FibReport, Gateway, Kernel, RibUpdate, Statics, TxnRecord,
     descriptors::{self, ADDRESS, INTERFACE, Key, LABEL, Linux, NEXTHOP, ROUTE, Southbound},
     scheduler::{Scheduler, TxnKind},
 };
@@ -99,7 +101,7 @@ impl<K: Kernel> Fib<K> {
             (Inheritance::read(&mut south, &scheduler, on_warm), Placement::default());
         placement.counted(found.foreign);
         let mut fib = Self {
-            rib: found.rib(&south),
+            rib: found.rib(&mut south),
             schedule: ResyncSchedule::new(south.config().resync_interval, now),
             scheduler,
             south,
@@ -162,15 +164,31 @@ impl<K: Kernel> Fib<K> {
         if mode != ApplyMode::DryRun && self.scope.manage_static_routes() {
             self.adopt_routes(|key| matches!(key, Key::Static(_)), now);
         }
+        configured::presume_gateways(&statics, &mut self.south, &mut self.scheduler);
         let changes = self.configured.changes(&statics, &self.south);
         let record = self.scheduler.transact(&mut self.south, TxnKind::Configuration, changes, mode, now);
         if mode != ApplyMode::DryRun && !record.reverted {
             self.configured.commit(statics);
         }
+        self.configured.forget_gateways(&mut self.south, &mut self.scheduler);
         self.cause = TxnKind::Configuration;
         self.review(record.totals.failed > 0, now);
         self.settle(now);
         if record.reverted { Err(FibError::Reverted(record.into())) } else { Ok(record) }
+    }
+
+    /// Says whether a gateway returns echo probes. The static routes that track it exist only while it does.
+    pub fn set_gateway(&mut self, gateway: &Gateway, forwards: bool, now: Instant) {
+        if self.south.links_mut().tracked_mut().contains_key(gateway) {
+            configured::set_gateway(
+                gateway.clone().into(),
+                Some(forwards),
+                &mut self.south,
+                &mut self.scheduler,
+            );
+            self.cause = TxnKind::Notification;
+            self.settle(now);
+        }
     }
 
     /// The static routes and addresses in force.
@@ -218,7 +236,7 @@ impl<K: Kernel> Fib<K> {
         self.reporter.expect(update.sequence);
         self.rib.choose_sources(self.south.links(), &mut self.scheduler);
         // Groups go before routes, because an inline route takes its hops from its group.
-        self.rib.set_groups(update.groups, &mut self.scheduler);
+        self.rib.set_groups(update.groups, update.standbys, &mut self.scheduler);
         if self.south.config().mpls {
             for (label, route) in update.labels {
                 self.labels.set(label, route, &mut self.scheduler);
@@ -227,9 +245,13 @@ impl<K: Kernel> Fib<K> {
                 self.labels.accept_on(interfaces, &mut self.south, &self.scheduler);
             }
         }
-        self.rib.set_routes(update.routes, &mut self.scheduler);
+        if !update.routes.is_empty() {
+            self.rib.set_routes(update.routes, &mut self.scheduler);
+            self.rib.weigh_groups(&mut self.scheduler);
+        }
         if self.scope.covers_computed() {
             self.choose_mode();
+            standbys::delete_members(self.rib.take_released(), &mut self.south, &mut self.scheduler);
         } else {
             self.adopt_computed(now);
         }
@@ -239,8 +261,9 @@ impl<K: Kernel> Fib<K> {
     fn watch_interfaces(&mut self, update: &RibUpdate, now: Instant) {
         let of_groups = update.groups.iter().flat_map(|(_, hops)| hops).map(|hop| hop.ifindex);
         let of_labels = update.labels.iter().flat_map(|(_, route)| route).flat_map(labels::hops_of);
+        let of_standbys = update.standbys.iter().flat_map(|(_, standby)| standby).map(|it| it.ifindex);
         let inputs = update.mpls_interfaces.iter().flatten().copied();
-        for index in of_groups.chain(of_labels.map(|hop| hop.ifindex)).chain(inputs) {
+        for index in of_groups.chain(of_standbys).chain(of_labels.map(|hop| hop.ifindex)).chain(inputs) {
             self.south.links_mut().watch(index);
         }
         if self.south.links().is_stale() {
@@ -254,7 +277,7 @@ impl<K: Kernel> Fib<K> {
         let has_routes = self.scope.manage_computed();
         self.choose_mode();
         self.cause = TxnKind::FullResync;
-        if let Err(error) = adopt::match_groups(&self.rib, &mut self.south, &mut self.scheduler) {
+        if let Err(error) = adopt::match_groups(&mut self.rib, &mut self.south, &mut self.scheduler) {
             tracing::warn!(%error, "cannot match the kernel's nexthop groups, so routes will move to new ones");
         }
         self.reread(now);
@@ -286,6 +309,7 @@ impl<K: Kernel> Fib<K> {
         }
         if !self.is_busy() {
             self.prompt_retries = 0;
+            self.rib.finish_moves(&mut self.scheduler);
         }
         self.is_busy()
     }

@@ -15,6 +15,8 @@ const WALK: PerFamily<u64> = [55, 400];
 const REWRITE: u64 = 5_000;
 /// A reroute may be slower by this many nanoseconds before that is worth rewriting the routes.
 const TOLERATED: u64 = 10_000_000;
+/// Only groups hold standbys, so an operator who has asked for those bears with more.
+const TOLERATED_FOR_STANDBYS: u64 = 1_000_000_000;
 /// Fewer foreign routes than this never count.
 const FEW_FOREIGN: u64 = 10_000;
 /// The way back opens only when the walk is this many times cheaper, so that the choice does not flap.
@@ -60,7 +62,13 @@ impl Placement {
     }
 
     /// Which families should be inline for a reroute of all desired routes to be the cheapest.
-    pub(super) fn choose(&self, inline: PerFamily<bool>, scheduler: &Scheduler<Linux>) -> PerFamily<bool> {
+    pub(super) fn choose(
+        &self,
+        inline: PerFamily<bool>,
+        standbys: bool,
+        scheduler: &Scheduler<Linux>,
+    ) -> PerFamily<bool> {
+        let tolerated = if standbys { TOLERATED_FOR_STANDBYS } else { TOLERATED };
         [0, 1].map(|family| {
             let foreign = self.foreign[family] as u64 * if inline[family] { HYSTERESIS } else { 1 };
             if foreign < FEW_FOREIGN {
@@ -72,7 +80,7 @@ impl Placement {
                     (groups, routes) = (groups + 1, routes + keys as u64);
                 }
             }
-            groups.saturating_mul(foreign).saturating_mul(WALK[family]) > TOLERATED + routes * REWRITE
+            groups.saturating_mul(foreign).saturating_mul(WALK[family]) > tolerated + routes * REWRITE
         })
     }
 

@@ -5,8 +5,8 @@ use std::{collections::BTreeSet, mem};
 use weft_proto::{Map, Prefix};
 
 use crate::{
-    FibReport, GroupKey,
-    descriptors::{Key, Linux, Path, ROUTE, Value},
+    FibReport,
+    descriptors::{GroupId, Key, Linux, Path, ROUTE, Value},
     scheduler::{Scheduler, State},
 };
 
@@ -49,12 +49,12 @@ fn refused(scheduler: &Scheduler<Linux>) -> BTreeSet<Prefix> {
             Key::Route(prefix) => {
                 refused.insert(*prefix);
             }
-            Key::Group(_) | Key::Nexthop(..) => objects_failed = true,
+            Key::Group(_) | Key::Nexthop(..) | Key::Member(_) => objects_failed = true,
             _ => {}
         }
     }
     if objects_failed {
-        let mut verdicts: Map<GroupKey, bool> = Map::default();
+        let mut verdicts: Map<GroupId, bool> = Map::default();
         for (key, value) in scheduler.waiting(ROUTE) {
             if let (Key::Route(prefix), Value::Route { path: Path::Group(group), .. }) = (key, value)
                 && *verdicts

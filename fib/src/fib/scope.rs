@@ -36,7 +36,9 @@ impl Kind {
 impl Scope {
     pub(super) fn covers(self, key: &Key) -> bool {
         match key {
-            Key::Interface(_) | Key::Carrier(_) | Key::Name(_) | Key::Up(_) | Key::Mpls => true,
+            Key::Interface(_) | Key::Carrier(_) | Key::Name(_) | Key::Up(_) | Key::Gateway(_) | Key::Mpls => {
+                true
+            }
             Key::Address(_) => self.addresses,
             Key::Static(_) => self.static_routes == Kind::Managed,
             _ => self.covers_computed(),

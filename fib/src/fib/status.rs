@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::{
     Counts,
-    kernel::{Nexthop, NexthopKind, Request, Verb},
+    kernel::{Nexthop, Request, Verb},
 };
 
 /// How routes name their next hops.
@@ -51,7 +51,9 @@ impl Writes {
     pub(crate) fn count(&mut self, request: &Request) {
         *match request {
             Request::Route(..) => &mut self.routes,
-            Request::Nexthop(Verb::Create | Verb::Replace, Nexthop { kind: NexthopKind::Group(_), .. }) => {
+            Request::Nexthop(Verb::Create | Verb::Replace, Nexthop { kind, .. })
+                if kind.members().is_some() =>
+            {
                 &mut self.groups
             }
             Request::Nexthop(..) => &mut self.nexthops,
@@ -123,6 +125,20 @@ pub struct MplsStatus {
     pub problems: Vec<String>,
 }
 
+/// Whether groups hold their standbys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct FastReroute {
+    /// Whether the config asks for it.
+    pub enabled: bool,
+    /// Whether IPv4 routes get them.
+    pub ipv4: bool,
+    /// Whether IPv6 routes do.
+    pub ipv6: bool,
+    /// Why some do not, although the config asks for it.
+    pub problem: Option<String>,
+}
+
 /// The FIB at a glance. Each list holds at most 100 entries.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -151,6 +167,8 @@ pub struct FibStatus {
     pub labels: Counts,
     /// Whether label routes can work.
     pub mpls: MplsStatus,
+    /// Whether groups hold their standbys.
+    pub fast_reroute: FastReroute,
     /// What has failed.
     pub failures: Vec<Failure>,
     /// What others have in our place.

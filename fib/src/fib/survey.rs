@@ -9,8 +9,8 @@ use weft_proto::Map;
 
 use super::scope::Scope;
 use crate::{
-    Difference, GroupKey,
-    descriptors::{Claim, Key, Linux, ROUTE, South, groups_by_id},
+    Difference,
+    descriptors::{Claim, GroupId, Key, Linux, ROUTE, South, groups_by_id},
     kernel::{Coverage, Route, RouteQuery, Scan, Scanned},
     scheduler::{Audit, Scheduler},
 };
@@ -52,7 +52,7 @@ pub(super) struct Survey {
     audit: Audit<Linux>,
     /// As it was at the start. What came into scope later was read then.
     scope: Scope,
-    groups: Map<u32, GroupKey>,
+    groups: Map<u32, GroupId>,
     rivals: BTreeMap<Key, u8>,
     rivals_version: u64,
     /// For IPv4 and IPv6.

@@ -20,6 +20,16 @@ fn stack(label: u32) -> [u8; 4] {
     (label << 12 | 1 << 8).to_be_bytes()
 }
 
+/// A stack of any depth, the outermost label first.
+pub(super) fn encode_stack(labels: &[u32]) -> Vec<u8> {
+    let Some((&bottom, above)) = labels.split_last() else { return Vec::new() };
+    above.iter().flat_map(|label| (label << 12).to_be_bytes()).chain(stack(bottom)).collect()
+}
+
+pub(super) fn decode_stack(bytes: &[u8]) -> Vec<u32> {
+    bytes.as_chunks().0.iter().map(|&entry| u32::from_be_bytes(entry) >> 12).collect()
+}
+
 fn unstack(bytes: &[u8]) -> Option<u32> {
     Some(u32::from_be_bytes(bytes.try_into().ok()?) >> 12)
 }

@@ -65,6 +65,9 @@ pub trait Kernel: 'static {
     /// The nexthop object with this id.
     fn nexthop(&mut self, id: u32) -> io::Result<Option<Nexthop>>;
 
+    /// Whether this kernel has resilient groups, which came with Linux 5.13.
+    fn has_resilient_groups(&mut self) -> bool;
+
     /// Begins to dump IPv4 and IPv6 routes.
     fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>>;
 
@@ -155,10 +158,38 @@ pub struct Nexthop {
 pub enum NexthopKind {
     /// An IPv6 neighbour on the interface with this index.
     Gateway(u32, Ipv6Addr),
+    /// The same, and the MPLS labels to push, the outermost first.
+    Labelled(u32, Ipv6Addr, Vec<u32>),
     /// The ids of other objects, with their weights.
     Group(Vec<(u32, u16)>),
+    /// The same, as a group that deals out [`BUCKETS`] buckets. A member that gets none carries no traffic.
+    Resilient(Vec<(u32, u16)>),
     /// Something that Weft never writes.
     Other,
+}
+
+impl NexthopKind {
+    /// The members of a group of either type.
+    pub(crate) fn members(&self) -> Option<&[(u32, u16)]> {
+        match self {
+            Self::Group(members) | Self::Resilient(members) => Some(members),
+            _ => None,
+        }
+    }
+}
+
+/// The buckets of a resilient group. They divide evenly among 1 to 6, 8, 10, 12 or 15 members, and are so few that
+/// a member of weight 1 gets none beside one of 255.
+pub const BUCKETS: u16 = 120;
+
+/// How many buckets Linux gives each member of a resilient group.
+pub(crate) fn buckets(weights: impl Iterator<Item = u16> + Clone) -> impl Iterator<Item = u32> {
+    let total: u32 = weights.clone().map(u32::from).sum();
+    weights.scan((0, 0), move |(weight_so_far, dealt), weight| {
+        *weight_so_far += u32::from(weight);
+        let bound = (u32::from(BUCKETS) * *weight_so_far + total / 2) / total;
+        Some(bound - std::mem::replace(dealt, bound))
+    })
 }
 
 /// A next hop that is part of its route.

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     io,
+    mem::discriminant,
     net::{IpAddr, Ipv6Addr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
@@ -12,9 +13,9 @@ use weft_proto::{Link, Prefix};
 
 use super::{
     Address, Coverage, Depth, Event, FOREIGN_BUDGET, Hop, Interface, Kernel, Label, Nexthop, NexthopKind,
-    PerFamily, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb, Via,
+    PerFamily, Refusal, Request, Route, RouteQuery, Scan, Scanned, Verb, Via, buckets,
 };
-use crate::{InterfaceAddress, LabelRoute, NextHop};
+use crate::{InterfaceAddress, LabelRoute, NextHop, Standby};
 
 /// More unread events than this overflow.
 const EVENT_LIMIT: usize = 1024;
@@ -50,7 +51,7 @@ impl Dumps {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct State {
     links: BTreeMap<u32, Link>,
     /// Those written through [`Kernel::write`]; the others are in `links`.
@@ -69,6 +70,7 @@ struct State {
     foreign: PerFamily<usize>,
     long_walks: u64,
     lacks_nexthops: bool,
+    lacks_resilient_groups: bool,
     lacks_mpls: bool,
 }
 
@@ -86,6 +88,17 @@ impl ModelKernel {
     pub fn without_nexthop_objects(self) -> Self {
         self.state().lacks_nexthops = true;
         self
+    }
+
+    /// The same kernel, too old for resilient groups.
+    pub fn without_resilient_groups(self) -> Self {
+        self.state().lacks_resilient_groups = true;
+        self
+    }
+
+    /// A kernel of its own in the same state, to which no agent listens.
+    pub fn fork(&self) -> Self {
+        Self(Arc::new(Mutex::new(self.state().clone())))
     }
 
     /// The same kernel, built without MPLS.
@@ -135,8 +148,17 @@ impl ModelKernel {
     /// Drops all that was written, and keeps the interfaces.
     pub fn reboot(&self) {
         let mut state = self.state();
-        let State { links, refused, writes, lacks_nexthops, lacks_mpls, .. } = std::mem::take(&mut *state);
-        *state = State { links, refused, writes, lacks_nexthops, lacks_mpls, ..State::default() };
+        let State { links, refused, writes, lacks_nexthops, lacks_resilient_groups, lacks_mpls, .. } =
+            std::mem::take(&mut *state);
+        *state = State {
+            links,
+            refused,
+            writes,
+            lacks_nexthops,
+            lacks_resilient_groups,
+            lacks_mpls,
+            ..State::default()
+        };
         state.notify(Event::Overflow);
     }
 
@@ -145,6 +167,21 @@ impl ModelKernel {
     pub fn routes(&self) -> BTreeMap<Prefix, Vec<NextHop>> {
         let state = self.state();
         state.routes.values().rev().map(|route| (route.prefix, state.resolve(&route.via))).collect()
+    }
+
+    /// The members that carry no traffic, by the prefixes whose groups have one.
+    pub fn standbys(&self) -> BTreeMap<Prefix, Standby> {
+        let state = self.state();
+        let idle = |via: &Via| state.members(via).into_iter().find(|(_, weight)| *weight == 0);
+        state.routes.values().filter_map(|route| Some((route.prefix, idle(&route.via)?.0))).collect()
+    }
+
+    /// The labels that packets get, by the prefixes whose routes push any.
+    pub fn pushed_labels(&self) -> BTreeMap<Prefix, Vec<u32>> {
+        let state = self.state();
+        let pushes = |(member, weight): &(Standby, u16)| *weight > 0 && !member.labels.is_empty();
+        let labels = |via: &Via| Some(state.members(via).into_iter().find(pushes)?.0.labels);
+        state.routes.values().filter_map(|route| Some((route.prefix, labels(&route.via)?))).collect()
     }
 
     /// The MPLS routes.
@@ -229,8 +266,7 @@ impl State {
             self.notify(Event::Interface(interface));
         }
         if !self.has_carrier(index) {
-            let on_link =
-                |nexthop: &&Nexthop| matches!(nexthop.kind, NexthopKind::Gateway(on, _) if on == index);
+            let on_link = |nexthop: &&Nexthop| matches!(nexthop.kind, NexthopKind::Gateway(on, _) | NexthopKind::Labelled(on, ..) if on == index);
             let ids: Vec<_> = self.nexthops.values().filter(on_link).map(|nexthop| nexthop.id).collect();
             for id in ids {
                 self.remove_nexthop(id);
@@ -255,29 +291,53 @@ impl State {
         self.nexthops.remove(&id);
         let mut gone = BTreeSet::from([id]);
         self.nexthops.retain(|&group, nexthop| {
-            let NexthopKind::Group(members) = &mut nexthop.kind else { return true };
+            let (NexthopKind::Group(members) | NexthopKind::Resilient(members)) = &mut nexthop.kind else {
+                return true;
+            };
             members.retain(|&(member, _)| member != id);
             !(members.is_empty() && gone.insert(group))
         });
         self.routes.retain(|_, route| !matches!(route.via, Via::Object(id) if gone.contains(&id)));
     }
 
-    fn resolve(&self, via: &Via) -> Vec<NextHop> {
-        let hop = |ifindex, gateway, weight: u16| NextHop { ifindex, gateway, weight: weight.min(255) as u8 };
-        let member = |&(id, weight): &(u32, u16)| match self.nexthops.get(&id)?.kind {
-            NexthopKind::Gateway(ifindex, gateway) => Some(hop(ifindex, gateway, weight)),
+    /// The neighbours of the object that `via` names, each with its weight. That is 0 for one that gets no bucket.
+    fn members(&self, via: &Via) -> Vec<(Standby, u16)> {
+        let Via::Object(id) = via else { return Vec::new() };
+        let neighbor = |id: &u32| match self.nexthops.get(id)?.kind.clone() {
+            NexthopKind::Gateway(ifindex, gateway) => Some(Standby { ifindex, gateway, labels: Vec::new() }),
+            NexthopKind::Labelled(ifindex, gateway, labels) => Some(Standby { ifindex, gateway, labels }),
             _ => None,
         };
+        let weighted = match self.nexthops.get(id).map(|nexthop| &nexthop.kind) {
+            Some(NexthopKind::Group(members)) => members.clone(),
+            Some(NexthopKind::Resilient(members)) => {
+                let dealt = members.iter().zip(buckets(members.iter().map(|(_, weight)| *weight)));
+                let mut dealt: Vec<_> =
+                    dealt.map(|(&(id, weight), count)| (id, weight * u16::from(count > 0))).collect();
+                let most = dealt.iter().map(|(_, weight)| *weight).max().unwrap_or(1);
+                if dealt.iter().all(|(_, weight)| [0, most].contains(weight)) {
+                    for (_, weight) in &mut dealt {
+                        *weight /= most;
+                    }
+                }
+                dealt
+            }
+            _ => vec![(*id, 1)],
+        };
+        weighted.into_iter().filter_map(|(id, weight)| Some((neighbor(&id)?, weight))).collect()
+    }
+
+    fn resolve(&self, via: &Via) -> Vec<NextHop> {
+        let hop = |ifindex, gateway, weight: u16| NextHop { ifindex, gateway, weight: weight.min(255) as u8 };
         let inline = |it: &Hop| match it.gateway {
             Some(IpAddr::V6(gateway)) => hop(it.ifindex, gateway, it.weight),
             Some(IpAddr::V4(gateway)) => hop(it.ifindex, gateway.to_ipv6_mapped(), it.weight),
             None => hop(it.ifindex, Ipv6Addr::UNSPECIFIED, it.weight),
         };
         let mut hops: Vec<_> = match via {
-            Via::Object(id) => match self.nexthops.get(id).map(|nexthop| &nexthop.kind) {
-                Some(NexthopKind::Group(members)) => members.iter().filter_map(member).collect(),
-                _ => member(&(*id, 1)).into_iter().collect(),
-            },
+            Via::Object(_) => (self.members(via).into_iter().filter(|(_, weight)| *weight > 0))
+                .map(|(member, weight)| hop(member.ifindex, member.gateway, weight))
+                .collect(),
             Via::Hops(hops) => hops.iter().map(inline).collect(),
             Via::Blackhole | Via::Other => Vec::new(),
         };
@@ -316,10 +376,23 @@ impl State {
             (Verb::Create, true, _) => return refuse(EEXIST, "id in use"),
             (Verb::Replace | Verb::Delete, false, _) => return refuse(ENOENT, "no such nexthop"),
             (Verb::Delete, ..) => self.remove_nexthop(nexthop.id),
-            (_, _, NexthopKind::Gateway(index, _)) if !self.has_carrier(*index) => {
+            (_, _, NexthopKind::Resilient(_)) if self.lacks_resilient_groups => {
+                return refuse(EINVAL, "invalid group type");
+            }
+            (_, _, NexthopKind::Labelled(..)) if self.lacks_mpls => {
+                return refuse(EOPNOTSUPP, "no such encapsulation");
+            }
+            (_, true, kind @ (NexthopKind::Group(_) | NexthopKind::Resilient(_)))
+                if discriminant(kind) != discriminant(&self.nexthops[&nexthop.id].kind) =>
+            {
+                return refuse(EINVAL, "a group's type cannot be replaced");
+            }
+            (_, _, NexthopKind::Gateway(index, _) | NexthopKind::Labelled(index, ..))
+                if !self.has_carrier(*index) =>
+            {
                 return refuse(ENETDOWN, "the device has no carrier");
             }
-            (_, _, NexthopKind::Group(members))
+            (_, _, NexthopKind::Group(members) | NexthopKind::Resilient(members))
                 if members.is_empty() || members.iter().any(|(id, _)| !self.nexthops.contains_key(id)) =>
             {
                 return refuse(EINVAL, "invalid group member");
@@ -417,6 +490,11 @@ impl Kernel for ModelKernel {
 
     fn nexthop(&mut self, id: u32) -> io::Result<Option<Nexthop>> {
         Ok(self.state().nexthops.get(&id).cloned())
+    }
+
+    fn has_resilient_groups(&mut self) -> bool {
+        let state = self.state();
+        !(state.lacks_nexthops || state.lacks_resilient_groups)
     }
 
     /// It shows the routes as they are now, however late it is read.

@@ -13,7 +13,7 @@ use super::{
     Address, Event, Interface, Kernel, Label, Nexthop, Refusal, Request, Route, RouteQuery, Scan, Verb,
     channel::{Channel, errno, or_none, receive},
     label, link,
-    nexthop::{self, NEXTHOP_HEADER, NHA_ID, RTM_GETNEXTHOP},
+    nexthop::{self, NEXTHOP_HEADER, NHA_ID, RTM_GETNEXTHOP, RTM_GETNEXTHOPBUCKET},
     notifications::Notifications,
     route::{self, route_header},
     scan::Background,
@@ -135,6 +135,12 @@ impl Kernel for Netlink {
             }
             answer => or_none(answer, libc::ENOENT),
         }
+    }
+
+    /// A kernel that knows the request refuses it for naming no bucket.
+    fn has_resilient_groups(&mut self) -> bool {
+        let answer = self.requests.get(RTM_GETNEXTHOPBUCKET, &[0; NEXTHOP_HEADER], |_| {}, |_| Some(()));
+        !answer.is_err_and(|error| error.raw_os_error() == Some(libc::EOPNOTSUPP))
     }
 
     fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>> {

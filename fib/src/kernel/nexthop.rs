@@ -2,24 +2,33 @@
 
 use std::net::IpAddr;
 
-use netlink_packet_core::NLM_F_REPLACE;
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_REPLACE};
 
 use super::{
-    Nexthop, NexthopKind, Verb,
+    BUCKETS, Nexthop, NexthopKind, Verb, label,
     wire::{INET6, Writer, attributes, read_address, read_u32},
 };
 
 pub(super) const RTM_NEWNEXTHOP: u16 = 104;
 pub(super) const RTM_DELNEXTHOP: u16 = 105;
 pub(super) const RTM_GETNEXTHOP: u16 = 106;
+pub(super) const RTM_GETNEXTHOPBUCKET: u16 = 118;
 
 pub(super) const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_GROUP_TYPE: u16 = 3;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP_TYPE: u16 = 7;
 const NHA_ENCAP: u16 = 8;
 const NHA_FDB: u16 = 11;
+const NHA_RES_GROUP: u16 = 12;
+const NHA_RES_GROUP_BUCKETS: u16 = 1;
+const NHA_RES_GROUP_IDLE_TIMER: u16 = 2;
+const MPLS_IPTUNNEL_DST: u16 = 1;
+
+const GROUP_TYPE_RESILIENT: [u8; 2] = 1u16.to_ne_bytes();
+const ENCAP_MPLS: [u8; 2] = 1u16.to_ne_bytes();
 
 /// The size of `struct nhmsg`.
 pub(super) const NEXTHOP_HEADER: usize = 8;
@@ -33,47 +42,77 @@ pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, nexthop: &Nexthop) {
     };
     let (family, protocol, kind) = match &nexthop.kind {
         _ if verb == Verb::Delete => (0, 0, &NexthopKind::Other),
-        kind @ NexthopKind::Gateway(..) => (INET6, nexthop.protocol, kind),
+        kind @ (NexthopKind::Gateway(..) | NexthopKind::Labelled(..)) => (INET6, nexthop.protocol, kind),
         kind => (0, nexthop.protocol, kind),
     };
     writer.message(message, flags, &[family, 0, protocol, 0, 0, 0, 0, 0], |writer| {
         writer.u32(NHA_ID, nexthop.id);
-        match kind {
-            NexthopKind::Gateway(ifindex, gateway) => {
-                writer.u32(NHA_OIF, *ifindex);
-                writer.bytes(NHA_GATEWAY, &gateway.octets());
-            }
-            NexthopKind::Group(members) => writer.nested(NHA_GROUP, |writer| {
+        if let NexthopKind::Gateway(ifindex, gateway) | NexthopKind::Labelled(ifindex, gateway, _) = kind {
+            writer.u32(NHA_OIF, *ifindex);
+            writer.bytes(NHA_GATEWAY, &gateway.octets());
+        }
+        if let NexthopKind::Labelled(.., labels) = kind {
+            writer.bytes(NHA_ENCAP_TYPE, &ENCAP_MPLS);
+            writer.nested(NHA_ENCAP | NLA_F_NESTED, |writer| {
+                writer.bytes(MPLS_IPTUNNEL_DST, &label::encode_stack(labels))
+            });
+        }
+        if let Some(members) = kind.members() {
+            writer.nested(NHA_GROUP, |writer| {
                 for (id, weight) in members {
                     let [low, high] = weight.saturating_sub(1).to_le_bytes();
                     writer.buffer.extend(id.to_ne_bytes().into_iter().chain([low, high, 0, 0]));
                 }
-            }),
-            NexthopKind::Other => {}
+            });
+        }
+        if let NexthopKind::Resilient(_) = kind {
+            writer.bytes(NHA_GROUP_TYPE, &GROUP_TYPE_RESILIENT);
+            writer.nested(NHA_RES_GROUP | NLA_F_NESTED, |writer| {
+                writer.bytes(NHA_RES_GROUP_BUCKETS, &BUCKETS.to_ne_bytes());
+                // Otherwise a bucket stays on its old member for as long as it is busy, and a drain moves nothing.
+                writer.u32(NHA_RES_GROUP_IDLE_TIMER, 0);
+            });
         }
     });
 }
 
 pub(super) fn decode(payload: &[u8]) -> Option<Nexthop> {
     let (&[_, _, protocol, ..], body) = payload.split_first_chunk::<NEXTHOP_HEADER>()?;
-    let (mut id, mut ifindex, mut gateway, mut members, mut plain) = (None, None, None, None, true);
-    for (kind, value) in attributes(body) {
-        match kind {
-            NHA_ID => id = read_u32(value),
-            NHA_OIF => ifindex = read_u32(value),
-            NHA_GATEWAY => gateway = read_address(value),
-            NHA_GROUP => members = Some(value.as_chunks().0.iter().map(decode_member).collect()),
-            NHA_GROUP_TYPE => plain &= value.iter().all(|&byte| byte == 0),
-            NHA_ENCAP | NHA_FDB => plain = false,
-            _ => {}
-        }
-    }
-    let kind = match (members, ifindex, gateway) {
-        (Some(members), ..) if plain => NexthopKind::Group(members),
-        (None, Some(ifindex), Some(IpAddr::V6(gateway))) if plain => NexthopKind::Gateway(ifindex, gateway),
-        _ => NexthopKind::Other,
+    let id = read_u32(find(body, NHA_ID)?)?;
+    let kind = match find(body, NHA_GROUP) {
+        _ if find(body, NHA_FDB).is_some() => None,
+        Some(members) => decode_group(members, body),
+        None => decode_neighbor(body),
     };
-    Some(Nexthop { id: id?, protocol, kind })
+    Some(Nexthop { id, protocol, kind: kind.unwrap_or(NexthopKind::Other) })
+}
+
+fn find(body: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(body).find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
+}
+
+fn decode_group(members: &[u8], body: &[u8]) -> Option<NexthopKind> {
+    let members = members.as_chunks().0.iter().map(decode_member).collect();
+    let group_type = find(body, NHA_GROUP_TYPE).unwrap_or_default();
+    if group_type.iter().all(|&byte| byte == 0) {
+        return Some(NexthopKind::Group(members));
+    }
+    let settings = find(body, NHA_RES_GROUP)?;
+    let is_as_ours = group_type == GROUP_TYPE_RESILIENT
+        && find(settings, NHA_RES_GROUP_BUCKETS)? == BUCKETS.to_ne_bytes()
+        && read_u32(find(settings, NHA_RES_GROUP_IDLE_TIMER)?)? == 0;
+    is_as_ours.then_some(NexthopKind::Resilient(members))
+}
+
+fn decode_neighbor(body: &[u8]) -> Option<NexthopKind> {
+    let ifindex = read_u32(find(body, NHA_OIF)?)?;
+    let IpAddr::V6(gateway) = read_address(find(body, NHA_GATEWAY)?)? else { return None };
+    let Some(encapsulation) = find(body, NHA_ENCAP) else {
+        return Some(NexthopKind::Gateway(ifindex, gateway));
+    };
+    let labels = label::decode_stack(find(encapsulation, MPLS_IPTUNNEL_DST)?);
+    (find(body, NHA_ENCAP_TYPE)? == ENCAP_MPLS && !labels.is_empty())
+        .then_some(NexthopKind::Labelled(ifindex, gateway, labels))
 }
 
 fn decode_member(&[a, b, c, d, low, high, ..]: &[u8; 8]) -> (u32, u16) {

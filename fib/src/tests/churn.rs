@@ -13,7 +13,7 @@ use super::{
     prefix, statics,
 };
 use crate::{
-    ApplyMode, Dumps, FibConfig, GroupKey, Kernel, NextHop, RibUpdate, Target, TxnFilter,
+    ApplyMode, Dumps, FibConfig, GroupKey, Kernel, NextHop, RibUpdate, Standby, Target, TxnFilter,
     kernel::{NexthopKind, Request, Verb},
 };
 
@@ -23,6 +23,8 @@ struct Churn {
     rng: Rng,
     host: Host,
     groups: BTreeMap<GroupKey, Vec<NextHop>>,
+    standbys: BTreeMap<GroupKey, Option<Standby>>,
+    holds_standbys: bool,
     routes: BTreeMap<Prefix, Target>,
     statics: BTreeMap<Prefix, u32>,
     /// The prefixes on which another protocol has a route.
@@ -40,6 +42,8 @@ impl Churn {
             rng,
             host: Host::new(),
             groups,
+            standbys: BTreeMap::new(),
+            holds_standbys: false,
             routes,
             statics,
             rivals,
@@ -101,6 +105,12 @@ impl Churn {
             let interfaces: Vec<_> = (2..6).filter(|_| self.rng.u8(..5) < 2).collect();
             self.groups.insert(group, hops(&interfaces));
             update.groups.push((group, hops(&interfaces)));
+            let spare = self.rng.u32(2..6);
+            let labels = if self.rng.bool() { vec![100] } else { Vec::new() };
+            let standby = Standby { ifindex: spare, gateway: hops(&[spare])[0].gateway, labels };
+            let standby = (interfaces.len() == 1 && interfaces[0] != spare).then_some(standby);
+            self.standbys.insert(group, standby.clone());
+            update.standbys.push((group, standby));
         }
         for _ in 0..self.rng.u8(..6) {
             let prefix = self.any_prefix();
@@ -138,12 +148,15 @@ impl Churn {
         let objects = self.host.kernel.nexthops().unwrap().unwrap();
         self.host.kernel.set_dumps(self.dumps);
         let Some(mut object) = self.rng.choice(objects.clone()) else { return };
-        let gateways: Vec<_> =
-            objects.iter().filter(|it| matches!(it.kind, NexthopKind::Gateway(..))).collect();
+        let gateways: Vec<_> = objects
+            .iter()
+            .filter(|it| matches!(it.kind, NexthopKind::Gateway(..) | NexthopKind::Labelled(..)))
+            .collect();
         let other = *self.rng.choice(&gateways).unwrap();
         let verb = if self.rng.bool() { Verb::Delete } else { Verb::Replace };
         object.kind = match object.kind {
             NexthopKind::Group(_) => NexthopKind::Group(vec![(other.id, 3)]),
+            NexthopKind::Resilient(_) => NexthopKind::Resilient(vec![(other.id, 3)]),
             _ => other.kind.clone(),
         };
         self.host.kernel.interfere(Request::Nexthop(verb, object)).unwrap();
@@ -172,8 +185,12 @@ impl Churn {
     fn restart(&mut self) {
         self.started_blind |= self.dumps != Dumps::Complete;
         let nexthop_objects = self.rng.u8(..3) > 0;
+        let fast_reroute = self.rng.bool();
+        self.holds_standbys = fast_reroute && nexthop_objects;
         self.host.restart(FibConfig {
             nexthop_objects,
+            fast_reroute,
+            mpls: true,
             resync_interval: Default::default(),
             ..Default::default()
         });
@@ -184,6 +201,7 @@ impl Churn {
     fn rib(&self) -> RibUpdate {
         RibUpdate {
             groups: self.groups.clone().into_iter().collect(),
+            standbys: self.standbys.clone().into_iter().collect(),
             routes: self.routes.iter().map(|(&prefix, &target)| (prefix, Some(target))).collect(),
             ..RibUpdate::default()
         }
@@ -204,9 +222,17 @@ impl Churn {
             let works = |hop: &NextHop| interfaces.iter().any(|it| it.index == hop.ifindex && it.usable);
             Some(hops.into_iter().filter(works).collect::<Vec<_>>()).filter(|hops| !hops.is_empty())
         };
+        let protected = self.host.fib.fast_reroute();
         let computed = self.routes.iter().filter_map(|(&prefix, target)| match target {
             Target::Discard => Some((prefix, Vec::new())),
-            Target::Group(group) => Some((prefix, working(self.groups.get(group)?.clone())?)),
+            Target::Group(group) => {
+                let inline = if prefix.is_ipv6() { !protected.ipv6 } else { !protected.ipv4 };
+                let standby = self.standbys.get(group)?.as_ref().filter(|_| self.holds_standbys && !inline);
+                Some((
+                    prefix,
+                    working(self.groups.get(group)?.clone()).or_else(|| working(vec![standby?.hop()]))?,
+                ))
+            }
         });
         let rivals = self.rivals.iter().map(|&prefix| (prefix, Vec::new()));
         let statics =

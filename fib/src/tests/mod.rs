@@ -7,6 +7,7 @@ mod linux;
 mod model;
 mod namespace;
 mod random_graphs;
+mod standbys;
 mod statics;
 
 use std::{

@@ -8,6 +8,7 @@ mod kvstore;
 mod labs;
 mod readiness;
 mod refusals;
+mod reroute;
 mod restart;
 mod routing;
 mod selection;

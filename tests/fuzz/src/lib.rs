@@ -32,8 +32,9 @@ use weft_tests::{Plan, address};
 type Target = fn(&[u8]);
 
 /// Every target, by name.
-pub const TARGETS: [(&str, Target); 11] = [
+pub const TARGETS: [(&str, Target); 12] = [
     ("spark", spark),
+    ("echo", |data| _ = weft_spark::echo::Echo::decode(data)),
     ("peer", peer),
     ("routing", routing),
     ("netlink", weft_fib::kernel::exercise_codec),
@@ -308,6 +309,10 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
                     .collect(),
             ]
         }
+        "echo" => Vec::from_iter(["192.0.2.1", "fe80::1"].map(|own| {
+            weft_spark::echo::Echo { discriminator: 1, sent_us: 2 }
+                .encode(own.parse().expect("an address"), 0)
+        })),
         "peer" => vec![
             samples(include_str!("../../samples/frames.txt"))
                 .iter()

@@ -18,6 +18,8 @@ pub(super) struct Kind {
     pub(super) has_large_table: bool,
     /// Users write keys with a TTL.
     pub(super) has_expiring_keys: bool,
+    /// Most nodes keep standbys.
+    pub(super) has_standbys: bool,
 }
 
 impl Kind {
@@ -45,6 +47,7 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
         is_mixed: !has_policies && rng.u8(..4) == 0,
         has_large_table: count <= 8 && rng.u8(..100) == 0,
         has_expiring_keys,
+        has_standbys: false,
     };
     let mut plan = Plan::new(count, []);
     let tree = (1..count).map(|node| vec![rng.usize(..node), node]).collect::<Vec<_>>();
@@ -87,4 +90,20 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
         plan.nodes[rng.usize(..count)].prefixes.extend(table);
     }
     (plan, kind)
+}
+
+/// Turns on fast reroute and echo probes in some fabrics.
+pub(super) fn draw_options(rng: &mut Rng, plan: &mut Plan, kind: &mut Kind) {
+    kind.has_standbys = rng.u8(..if kind.labelled { 2 } else { 4 }) == 0;
+    // Slow probes, since a run lasts minutes of virtual time.
+    let has_probes = rng.u8(..10) == 0;
+    for node in &mut plan.nodes {
+        let options = [
+            (kind.has_standbys, "fib.fast_reroute = true"),
+            (has_probes, "bfd = { enabled = true, interval = '250ms' }"),
+        ];
+        node.settings.extend(
+            options.into_iter().filter(|(on, _)| *on && rng.u8(..8) != 0).map(|(_, setting)| setting.into()),
+        );
+    }
 }

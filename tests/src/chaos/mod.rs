@@ -16,7 +16,7 @@ use fabric::Kind;
 use fastrand::Rng;
 use weft_core::node::Status;
 
-use crate::{Settings, World, judge, oracle, world::CONVERGENCE_LIMIT};
+use crate::{Settings, World, frozen, judge, oracle, world::CONVERGENCE_LIMIT};
 
 /// A run that found no fault.
 #[derive(Debug, PartialEq, Eq)]
@@ -29,9 +29,21 @@ pub struct Passed {
 
 /// Runs `seed`. An error says how to replay it.
 pub fn run(seed: u64, verbose: bool) -> Result<Passed, String> {
+    run_with(seed, true, verbose)
+}
+
+/// Like [`run`], with none of the options that are drawn on top of the fabric. So a seed keeps its faults.
+pub fn run_without_options(seed: u64) -> Result<Passed, String> {
+    run_with(seed, false, false)
+}
+
+fn run_with(seed: u64, has_options: bool, verbose: bool) -> Result<Passed, String> {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         let mut rng = Rng::with_seed(seed);
-        let (mut plan, kind) = fabric::draw(&mut rng, seed.is_multiple_of(5));
+        let (mut plan, mut kind) = fabric::draw(&mut rng, seed.is_multiple_of(5));
+        if has_options {
+            fabric::draw_options(&mut Rng::with_seed(!seed), &mut plan, &mut kind);
+        }
         let settings =
             if kind.has_policies { Settings::draw(&mut rng, &mut plan) } else { Settings::default() };
         let mut run = Run { world: World::new(plan, seed), rng, kind, settings, oscillates: false };
@@ -118,6 +130,9 @@ impl Run {
         judge::check(&self.world, &self.settings)?;
         let Some(expected) = expected else { return Ok(()) };
         expected.check(&self.world)?;
+        if self.kind.has_standbys {
+            frozen::check(&self.world)?;
+        }
         let has_labels = self.kind.labelled && self.world.plan.links.iter().all(|link| link.area == 0);
         if has_labels { expected.check_labels(&self.world) } else { Ok(()) }
     }

@@ -7,6 +7,7 @@ mod kvstore;
 mod policies;
 mod properties;
 mod readiness;
+mod reroute;
 mod restarts;
 mod segments;
 
@@ -43,12 +44,14 @@ fn the_same_holds_for_more_seeds_on_another_core() {
 
 #[test]
 fn seeds_that_have_found_a_fault_still_pass() {
-    run_seeds([350, 501, 1210, 1258, 2500, 9033, 15789, 17709, 22216, 24405, 25784, 26740]);
+    for seed in [350, 501, 1210, 1258, 2500, 9033, 15789, 17709, 22216, 24405, 25784, 26740] {
+        chaos::run_without_options(seed).unwrap();
+    }
 }
 
 #[test]
 fn policies_with_no_stable_outcome_are_reported() {
-    assert!(chaos::run(1721, false).unwrap().oscillates);
+    assert!(chaos::run_without_options(1721).unwrap().oscillates);
 }
 
 #[test]

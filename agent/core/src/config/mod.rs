@@ -76,6 +76,9 @@ pub struct File {
     /// `[spark]`
     #[serde(default)]
     pub spark: sections::Spark,
+    /// `[bfd]`
+    #[serde(default)]
+    pub bfd: sections::Bfd,
     /// `[tls]`
     pub tls: Option<Tls>,
     /// `[kvstore]`
@@ -123,12 +126,39 @@ impl File {
         Statics { routes: self.routes.clone(), addresses: self.addresses.clone() }
     }
 
+    /// The timers of echo probes.
+    pub fn echo_timers(&self) -> weft_spark::echo::Timers {
+        weft_spark::echo::Timers {
+            interval: self.bfd.interval,
+            multiplier: self.bfd.multiplier,
+            dampening: self.spark.dampening,
+        }
+    }
+
     /// The settings of the FIB.
     pub fn fib(&self) -> FibConfig {
-        let sections::Fib { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval } =
-            self.fib;
+        let sections::Fib {
+            protocol,
+            table,
+            metric,
+            nexthop_objects,
+            fast_reroute,
+            source_v4,
+            source_v6,
+            resync_interval,
+        } = self.fib;
         let mpls = self.segment_routing.enabled;
-        FibConfig { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval, mpls }
+        FibConfig {
+            protocol,
+            table,
+            metric,
+            nexthop_objects,
+            fast_reroute,
+            source_v4,
+            source_v6,
+            resync_interval,
+            mpls,
+        }
     }
 }
 
@@ -243,6 +273,7 @@ impl Config {
             ("fib.table", old_fib.table != new_fib.table),
             ("fib.metric", old_fib.metric != new_fib.metric),
             ("fib.nexthop_objects", old_fib.nexthop_objects != new_fib.nexthop_objects),
+            ("fib.fast_reroute", old_fib.fast_reroute != new_fib.fast_reroute),
             ("fib.source_v4", old_fib.source_v4 != new_fib.source_v4),
             ("fib.source_v6", old_fib.source_v6 != new_fib.source_v6),
             ("fib.resync_interval", old_fib.resync_interval != new_fib.resync_interval),

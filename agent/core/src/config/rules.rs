@@ -100,6 +100,9 @@ fn check_timers(file: &File) -> Result<(), Fault> {
     require(spark.hold >= spark.heartbeat * 2, "spark.hold", cause)?;
     within("spark.graceful_restart", spark.graceful_restart, Duration::ZERO, seconds(3600))?;
     within("spark.dampening", spark.dampening, Duration::ZERO, seconds(3600))?;
+    within("bfd.interval", file.bfd.interval, millis(2), seconds(10))?;
+    let cause = "`bfd.multiplier` is out of range; use 2 to 255, so that one lost probe ends no adjacency";
+    require((2..=255).contains(&file.bfd.multiplier), "bfd.multiplier", cause)?;
     within("kvstore.key_ttl", kvstore.key_ttl, seconds(1), MAX_ROUTING_TTL)?;
     let cause = "this node's keys would expire while it restarts; make `kvstore.key_ttl` at least twice `spark.graceful_restart`";
     let key = if kvstore.key_ttl == super::sections::KvStore::default().key_ttl {

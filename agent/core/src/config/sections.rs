@@ -58,6 +58,21 @@ impl Spark {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Bfd {
+    pub enabled: bool,
+    #[serde(deserialize_with = "duration")]
+    pub(crate) interval: Duration,
+    pub(crate) multiplier: u32,
+}
+
+impl Default for Bfd {
+    fn default() -> Self {
+        Self { enabled: false, interval: Duration::from_millis(10), multiplier: 3 }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
@@ -131,6 +146,7 @@ pub(crate) struct Fib {
     pub(crate) table: u32,
     pub(crate) metric: u32,
     pub(crate) nexthop_objects: bool,
+    pub(crate) fast_reroute: bool,
     pub(crate) source_v4: Option<Ipv4Addr>,
     pub(crate) source_v6: Option<Ipv6Addr>,
     #[serde(deserialize_with = "duration")]
@@ -144,12 +160,13 @@ impl Default for Fib {
             table,
             metric,
             nexthop_objects,
+            fast_reroute,
             source_v4,
             source_v6,
             resync_interval,
             ..
         } = weft_fib::FibConfig::default();
-        Self { protocol, table, metric, nexthop_objects, source_v4, source_v6, resync_interval }
+        Self { protocol, table, metric, nexthop_objects, fast_reroute, source_v4, source_v6, resync_interval }
     }
 }
 

@@ -5,7 +5,7 @@ use std::{cell::OnceCell, collections::BTreeSet, net::Ipv6Addr};
 use bytes::Bytes;
 use typed_index_collections::{TiVec, ti_vec};
 use weft_fib::NextHop;
-use weft_proto::{AreaName, Map, NodeName, Set, wire::routing::AdjacencyDb};
+use weft_proto::{AreaName, Map, Metric, NodeName, wire::routing::AdjacencyDb};
 
 use super::{
     graph::{Graph, TopologyChange},
@@ -27,6 +27,8 @@ pub(crate) struct FirstHop {
     pub(crate) ifindex: u32,
     pub(crate) gateway: Ipv6Addr,
     pub(crate) neighbor: NodeName,
+    /// Whether it may carry traffic that has any other way.
+    pub(super) is_ready: bool,
 }
 
 impl FirstHop {
@@ -46,8 +48,8 @@ pub(super) struct AreaState {
     own_changed: bool,
     /// The value of each `prefix:` key. It shares its bytes with the store.
     pub(super) shards: Map<(NodeName, u32), Bytes>,
-    /// The nodes that have a `sid:` key.
-    pub(super) sids: Set<NodeName>,
+    /// The nodes that have a `sid:` key, with the label that each claims.
+    pub(super) sids: Map<NodeName, Option<u32>>,
     pub(super) import: Option<Policy>,
     pub(super) export: Option<Policy>,
     /// What every node understands, as of the last SPF.
@@ -77,7 +79,7 @@ impl AreaState {
             own: AdjacencyDb::default(),
             own_changed: true,
             shards: Map::default(),
-            sids: Set::default(),
+            sids: Map::default(),
             import: None,
             export: None,
             features: Features::default(),
@@ -156,6 +158,13 @@ impl AreaState {
         shortest.map(|edge| &self.graph.node(edge.to).name)
     }
 
+    /// The first hops of the last SPF whose adjacencies this node still has.
+    pub(super) fn live_first_hops(&self) -> impl Iterator<Item = &FirstHop> {
+        let own = self.own.adjacencies.iter().filter(|own| !own.held);
+        let live: BTreeSet<_> = own.filter_map(|own| Some((own.ifindex, address_of(own)?))).collect();
+        self.first_hops.iter().filter(move |first| live.contains(&(first.ifindex, first.gateway)))
+    }
+
     pub(super) fn needs_spf(&self) -> bool {
         self.graph.is_stale() || self.own_changed
     }
@@ -184,14 +193,14 @@ impl AreaState {
         self.features = self.graph.common_features();
         self.older_node_distance = self.graph.older_node_distance();
         let own = self.own.adjacencies.iter();
-        let addresses: Map<_, _> = own
-            .map(|own| ((own.neighbor.as_str(), own.ifindex, own.remote_ifindex), address_of(own)))
-            .collect();
+        let adjacencies: Map<_, _> =
+            own.map(|own| ((own.neighbor.as_str(), own.ifindex, own.remote_ifindex), own)).collect();
         let first_hops = self.graph.node(NodeId::SELF).edges.iter().map(|edge| {
             let neighbor = self.graph.node(edge.to).name.clone();
-            let gateway =
-                addresses.get(&(neighbor.as_str(), edge.ifindex, edge.remote_ifindex)).copied().flatten();
-            FirstHop { ifindex: edge.ifindex, gateway: gateway.unwrap_or(Ipv6Addr::UNSPECIFIED), neighbor }
+            let own = adjacencies.get(&(neighbor.as_str(), edge.ifindex, edge.remote_ifindex)).copied();
+            let gateway = own.and_then(address_of).unwrap_or(Ipv6Addr::UNSPECIFIED);
+            let is_ready = own.is_some_and(|own| own.penalty < Metric::MAX.get());
+            FirstHop { ifindex: edge.ifindex, gateway, neighbor, is_ready }
         });
         self.first_hops = first_hops.collect();
     }
@@ -227,7 +236,7 @@ impl AreaState {
                 }
                 let has_shards = (0..advertised.prefix_shards)
                     .all(|shard| self.shards.contains_key(&(node.name.clone(), shard)));
-                if !has_shards || (advertised.has_sid && !self.sids.contains(&node.name)) {
+                if !has_shards || (advertised.has_sid && !self.sids.contains_key(&node.name)) {
                     return Some(&node.name);
                 }
                 frontier.push(link.to);

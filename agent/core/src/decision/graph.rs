@@ -23,6 +23,7 @@ pub(super) struct HalfLink {
     penalty: u32,
     drained: bool,
     pub(super) held: bool,
+    label: u32,
 }
 
 /// One direction of a link that both ends advertise.
@@ -204,6 +205,7 @@ impl Graph {
                 penalty: adjacency.penalty.min(Metric::MAX.get()),
                 drained: adjacency.drained,
                 held: adjacency.held,
+                label: adjacency.label,
             });
         }
         links.sort_unstable();
@@ -227,6 +229,23 @@ impl Graph {
         let wanted = (from, link.remote_ifindex, link.ifindex);
         let at = theirs.binary_search_by_key(&wanted, |link| (link.to, link.ifindex, link.remote_ifindex));
         Some(&theirs[at.ok()?])
+    }
+
+    /// The edges that lead to `node`, each with the node that it starts from.
+    pub(super) fn edges_into(&self, node: NodeId) -> impl Iterator<Item = (NodeId, &Edge)> {
+        self.node(node).edges.iter().filter_map(move |out| {
+            let theirs = &self.node(out.to).edges;
+            let at =
+                theirs.binary_search_by_key(&(node, out.remote_ifindex, out.ifindex), Edge::link).ok()?;
+            Some((out.to, &theirs[at]))
+        })
+    }
+
+    /// The MPLS label that makes `from` send a packet over `edge`.
+    pub(super) fn adjacency_label(&self, from: NodeId, edge: &Edge) -> Option<u32> {
+        let mut links = self.node(from).half_links().iter();
+        Some(links.find(|link| (link.to, link.ifindex, link.remote_ifindex) == edge.link())?.label)
+            .filter(|&label| label != 0)
     }
 
     /// What `neighbor` says of its link to this node.

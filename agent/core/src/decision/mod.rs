@@ -2,7 +2,7 @@
 //!
 //! [`Decision::compute`] runs an SPF for each area that changed. For each set of advertisers, `selection` then picks
 //! the winners and their next hops, `export` notes what other areas may be told, and `ordering` says when the kernel
-//! is to get it. `query` and `snapshot` answer questions about the result.
+//! is to get it. `protection` adds the standbys afterwards. `query` and `snapshot` answer questions about the result.
 
 mod area;
 mod border;
@@ -12,12 +12,15 @@ mod graph;
 mod marks;
 mod ordering;
 mod progress;
+mod protection;
 mod query;
+mod repair;
 mod rib_policy;
 mod selection;
 mod sets;
 mod snapshot;
 mod spf;
+mod standby;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -40,21 +43,28 @@ use marks::{SummaryMarks, with_mark};
 pub(crate) use ordering::Standing;
 use ordering::{Move, Ordering};
 use prost::Message;
-pub use query::{Explanation, Hop, Route, RouteKind, RouteTable, Shortfall, Verdict, Weighed};
+use protection::Protection;
+pub use query::{
+    Coverage, Explanation, Hop, Route, RouteKind, RouteTable, Shortfall, StandbyHop, Verdict, Weighed,
+};
 pub use rib_policy::{RibPolicy, Statement};
 pub use selection::Rule;
 use selection::Selector;
 pub use sets::Advertisement;
-use sets::{Edit, Sets, Treatment};
+use sets::{AdvertiserSet, Edit, Sets, Treatment};
 pub(crate) use snapshot::AreaSnapshot;
 pub use snapshot::Snapshot;
 pub use spf::Spf;
+pub use standby::StandbyKind;
 pub(crate) use summary::{ActiveSummary, Disaggregated};
 pub use topology::{AreaTopology, Destination, PathError, Paths, Step, TopologyLink, TopologyNode};
 use weft_fib::{RibUpdate, Target};
 use weft_proto::{
     AreaName, NodeName, Prefix,
-    wire::{kvstore::Progress, routing::AdjacencyDb},
+    wire::{
+        kvstore::Progress,
+        routing::{AdjacencyDb, SidDb},
+    },
 };
 
 use crate::{
@@ -98,6 +108,7 @@ pub struct Decision {
     summaries: Vec<Summary>,
     exporter: Exporter,
     ordering: Ordering,
+    protection: Protection,
     rib_policy: Option<(RibPolicy, Instant)>,
     /// Whether the FIB has been given the whole table. Until then changes are not listed.
     started: bool,
@@ -124,6 +135,7 @@ impl Decision {
         Self {
             node: node.clone(),
             ordering: Ordering::new(areas.len()),
+            protection: Protection::default(),
             areas,
             marks: SummaryMarks::default(),
             summaries: Vec::new(),
@@ -141,6 +153,7 @@ impl Decision {
 
     pub(crate) fn reconfigure(&mut self, config: &Config) {
         self.ordering.set_step(config.decision.ordered_step);
+        self.protection.enabled = config.fib().fast_reroute;
         self.exporter.reconfigure(config);
         self.summaries.clone_from(&config.summaries);
         for (id, area) in config.areas() {
@@ -179,10 +192,14 @@ impl Decision {
                 area.graph.set(&node, db.as_ref()) && db.is_some() == value.is_some()
             }
             RoutingKey::Sid => {
-                match value {
-                    Some(_) => area.sids.insert(node),
+                let label = value.map(|value| Some(SidDb::decode(value.clone()).ok()?.claim?.label));
+                let old = match label {
+                    Some(label) => area.sids.insert(node, label),
                     None => area.sids.remove(&node),
                 };
+                if old != label {
+                    self.protection.doubt_all();
+                }
                 true
             }
             RoutingKey::Import => true,
@@ -305,20 +322,23 @@ impl Decision {
         self.ordering.speak(&self.areas)
     }
 
-    pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
+    /// When [`Self::update`] next has work, if no news comes first.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let spf = self.needs_spf().then(|| self.spf_limit.ready_at(now));
         let deadlines = [
             spf,
             self.ordering.deadline(),
             self.exporter.deadline(),
+            self.protection.deadline().filter(|_| spf.is_none()),
             self.rib_policy.as_ref().map(|(_, until)| *until),
         ];
         deadlines.into_iter().flatten().min().filter(|_| self.started)
     }
 
     /// The FIB has dealt with every update up to `sequence`.
-    pub(crate) fn acknowledged(&mut self, sequence: u64) {
+    pub fn acknowledged(&mut self, sequence: u64) {
         self.sets.acknowledged(sequence);
+        self.protection.acknowledged(sequence);
     }
 
     /// Computes what has changed, as FIB update `sequence`. The first call yields the whole table.
@@ -336,7 +356,11 @@ impl Decision {
         let first = !std::mem::replace(&mut self.started, true);
         let was_loop_free = self.selector().is_loop_free();
         let spf_due = self.needs_spf() && self.spf_limit.is_ready(now);
+        let before = if self.needs_spf() { self.first_hop_neighbors() } else { Vec::new() };
         let change = if spf_due { self.run_spf(&mut outcome, now) } else { TopologyChange::None };
+        if !before.is_empty() {
+            self.fail_over(before, &mut outcome);
+        }
 
         let reselect_all = std::mem::take(&mut self.reselect_all) || outcome.ran_spf;
         if self.selector().is_loop_free() != was_loop_free {
@@ -348,19 +372,23 @@ impl Decision {
             || reselect_all
             || self.exporter.deadline().is_some_and(|at| at <= now);
         // Before selection, so that no set is worked out that has already lost its prefixes.
-        for id in self.sets.sweep(sequence) {
+        for (id, had_standby) in self.sets.sweep(sequence) {
             self.ordering.forget(id);
             outcome.update.groups.push((id.into(), Vec::new()));
+            outcome.update.standbys.extend(had_standby.then_some((id.into(), None)));
         }
         let created = self.sets.take_created();
-        let ids = if reselect_all { self.sets.live().map(|(id, _)| id).collect() } else { created };
+        let mut ids = if reselect_all { self.sets.live().map(|(id, _)| id).collect() } else { created };
         self.select(&ids, change, &mut outcome.update, now);
         self.ordering.follow(&self.areas, standing);
         for (id, hops) in self.ordering.release(now) {
             outcome.released = true;
             outcome.update.groups.push((id.into(), hops.clone()));
             self.sets[id].hops = hops;
+            self.follow_hops(id, true, TopologyChange::None, &mut outcome.update);
+            ids.push(id);
         }
+        self.protect(first, reselect_all, ids, &mut outcome, now);
 
         if first {
             let remote = self.sets.table().iter().filter(|&(_, &id)| self.sets[id].is_remote);
@@ -406,11 +434,8 @@ impl Decision {
         for &id in ids {
             let set = &self.sets[id];
             let winners = Selector { areas: &self.areas, summaries: &self.summaries }.winners(set);
-            let statement = self
-                .rib_policy
-                .as_ref()
-                .and_then(|(policy, _)| policy.statements.get(set.key.treatment.statement?));
-            selection::next_hops(&winners, &self.areas, statement, &mut hops);
+            selection::next_hops(&winners, &self.areas, self.statement(set), &mut hops);
+            let change = self.protection.change_for(id, change);
             let learned = self.exporter.selected(id, set.learned.as_deref(), &winners, &hops, &self.areas);
             let step = Move { set: id, old: &set.hops, new: &hops, winners: &winners };
             let moves_now = self.ordering.admit(&step, change, &self.areas, now);
@@ -422,7 +447,13 @@ impl Decision {
                 self.sets[id].hops.clone_from(&hops);
                 update.groups.push((id.into(), hops.clone()));
             }
+            self.follow_hops(id, moves_now, change, update);
         }
+    }
+
+    /// The statement of the RIB policy that applies to `set`.
+    fn statement(&self, set: &AdvertiserSet) -> Option<&Statement> {
+        self.rib_policy.as_ref()?.0.statements.get(set.key.treatment.statement?)
     }
 
     fn selector(&self) -> Selector<'_> {

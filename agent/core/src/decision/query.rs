@@ -12,7 +12,7 @@ use weft_fib::NextHop;
 use weft_proto::{AreaName, Map, NodeName, Prefix};
 use weft_spark::Neighbor;
 
-use super::{Advertisement, Decision, FirstHop, RibPolicy, Rule, selection::Candidate};
+use super::{Advertisement, Decision, FirstHop, RibPolicy, Rule, StandbyKind, selection::Candidate};
 use crate::{
     AreaId,
     id::SetId,
@@ -47,6 +47,38 @@ pub struct Route {
     pub advertisers: Vec<NodeName>,
     /// What the FIB has been given.
     pub hops: Vec<Hop>,
+    /// What takes over if their link fails.
+    pub standby: Option<StandbyHop>,
+}
+
+impl Route {
+    /// Whether its packets get through the failure of any one of this node's links, before any node has rerouted.
+    pub fn is_protected(&self) -> bool {
+        self.hops.iter().any(|hop| hop.ifindex != self.hops[0].ifindex)
+            || self.standby.as_ref().is_some_and(|standby| standby.kind.protects())
+    }
+}
+
+/// The standby of a route.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StandbyHop {
+    /// The neighbour.
+    pub hop: Hop,
+    /// The labels to push, the outermost first.
+    pub labels: Vec<u32>,
+    /// What it can be trusted with.
+    pub kind: StandbyKind,
+}
+
+/// How many prefixes get through the failure of any one of this node's links.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Coverage {
+    /// Those that have next hops.
+    pub routed: usize,
+    /// Those with next hops on several interfaces.
+    pub by_ecmp: usize,
+    /// Those with a standby that protects them.
+    pub by_standby: PerFamily<usize>,
 }
 
 /// A next hop.
@@ -212,6 +244,22 @@ impl Decision {
         })
     }
 
+    /// How many prefixes are protected. It visits every set.
+    pub fn coverage(&self) -> Coverage {
+        let mut coverage = Coverage::default();
+        for (_, set) in self.sets.live().filter(|(_, set)| !set.hops.is_empty()) {
+            let PerFamily { v4, v6 } = set.prefixes;
+            coverage.routed += v4 + v6;
+            if set.hops.iter().any(|hop| hop.ifindex != set.hops[0].ifindex) {
+                coverage.by_ecmp += v4 + v6;
+            } else if set.idle_standby().is_some_and(|standby| standby.kind.protects()) {
+                coverage.by_standby.v4 += v4;
+                coverage.by_standby.v6 += v6;
+            }
+        }
+        coverage
+    }
+
     /// A next hop, with the neighbour that it leads to.
     pub fn hop(&self, hop: NextHop) -> Hop {
         let first = self.areas.iter().flat_map(|area| &area.first_hops).find(|first| first.is(&hop));
@@ -259,6 +307,11 @@ impl Decision {
             cost: winners.first().map(|winner| winner.rank.cost),
             advertisers,
             hops: set.hops.iter().map(|&hop| self.hop(hop)).collect(),
+            standby: set.idle_standby().map(|it| StandbyHop {
+                hop: self.hop(it.member.hop()),
+                labels: it.member.labels.clone(),
+                kind: it.kind,
+            }),
         }
     }
 
@@ -354,7 +407,14 @@ impl Decision {
 }
 
 fn discard() -> Route {
-    Route { kind: RouteKind::Summary, area: None, cost: None, advertisers: Vec::new(), hops: Vec::new() }
+    Route {
+        kind: RouteKind::Summary,
+        area: None,
+        cost: None,
+        advertisers: Vec::new(),
+        hops: Vec::new(),
+        standby: None,
+    }
 }
 
 /// The first `limit` of `items`, unsorted. It holds no more than twice that many at a time.

@@ -12,7 +12,7 @@ use typed_index_collections::TiVec;
 use weft_fib::NextHop;
 use weft_proto::{Map, NodeName, Prefix};
 
-use super::Learned;
+use super::{Learned, standby::Standby};
 use crate::{
     AreaId,
     id::SetId,
@@ -53,6 +53,7 @@ pub(super) struct AdvertiserSet {
     pub(super) is_remote: bool,
     /// What the FIB has been given.
     pub(super) hops: Vec<NextHop>,
+    pub(super) standby: Option<Box<Standby>>,
     pub(super) learned: Option<Arc<Learned>>,
     /// One of its prefixes, or one that was. Policies treat all alike, as far as selection goes.
     pub(super) sample: Option<Prefix>,
@@ -60,6 +61,11 @@ pub(super) struct AdvertiserSet {
 }
 
 impl AdvertiserSet {
+    /// The standby, unless it has taken over.
+    pub(super) fn idle_standby(&self) -> Option<&Standby> {
+        self.standby.as_deref().filter(|standby| !standby.member.has_taken_over(&self.hops))
+    }
+
     fn is_empty(&self) -> bool {
         self.prefixes == PerFamily::default()
     }
@@ -212,15 +218,17 @@ impl Sets {
             || (is_between_areas && preferences_differ(advertisements))
     }
 
-    /// Ends the sets that have no prefix, as of FIB update `sequence`. Returns those that had next hops.
-    pub(super) fn sweep(&mut self, sequence: u64) -> Vec<SetId> {
+    /// Ends the sets that have no prefix, as of FIB update `sequence`. Returns those that had next hops,
+    /// each with whether it had a standby.
+    pub(super) fn sweep(&mut self, sequence: u64) -> Vec<(SetId, bool)> {
         self.last_move = None;
         let mut had_hops = Vec::new();
         for id in std::mem::take(&mut self.emptied) {
             let slot = &mut self.slots[id];
             if slot.is_empty() && self.ids.remove(&slot.key).is_some() {
-                if !std::mem::take(slot).hops.is_empty() {
-                    had_hops.push(id);
+                let ended = std::mem::take(slot);
+                if !ended.hops.is_empty() {
+                    had_hops.push((id, ended.standby.is_some()));
                 }
                 self.retired.push_back((sequence, id));
             }

@@ -24,6 +24,11 @@ pub struct Spf {
 impl Spf {
     /// Computes the paths from `source`.
     pub fn run(graph: &Graph, source: NodeId) -> Self {
+        Self::run_without(graph, source, None)
+    }
+
+    /// The paths that `source` would have if its interface `failed` were down.
+    pub(super) fn run_without(graph: &Graph, source: NodeId, failed: Option<u32>) -> Self {
         let count = graph.nodes().len();
         let words = graph.node(source).edges.len().div_ceil(64);
         let mut spf = Self {
@@ -42,7 +47,8 @@ impl Spf {
             let depth = spf.depths[from] + 1;
             for (index, edge) in graph.node(from).edges.iter().enumerate() {
                 let (to, through) = (edge.to, cost + u64::from(edge.cost));
-                if through > spf.costs[to] || edge.drained {
+                if through > spf.costs[to] || edge.drained || (from == source && Some(edge.ifindex) == failed)
+                {
                     continue;
                 }
                 let (from_bits, to_bits) = (usize::from(from) * words, usize::from(to) * words);
@@ -71,6 +77,11 @@ impl Spf {
     /// The cost to `node`, if it is reachable.
     pub fn cost(&self, node: NodeId) -> Option<u64> {
         self.costs.get(node).copied().filter(|&cost| cost != UNREACHED)
+    }
+
+    /// The cost to the nearest of `nodes`.
+    pub(super) fn nearest(&self, nodes: &[NodeId]) -> Option<u64> {
+        nodes.iter().filter_map(|&node| self.cost(node)).min()
     }
 
     /// How many nodes are reachable, the source included.
@@ -102,6 +113,27 @@ impl Spf {
     /// The interfaces of the source that start a shortest path to `node`.
     pub fn interfaces(&self, graph: &Graph, node: NodeId) -> Vec<u32> {
         self.first_hops(node).map(|index| graph.node(self.source).edges[index].ifindex).collect()
+    }
+
+    /// One shortest path to `target` that does not start on the interface `failed`, as each node with the edge that
+    /// it sends on. Names break ties, so that every run picks the same.
+    pub(super) fn path_to(&self, graph: &Graph, target: NodeId, failed: u32) -> Option<Vec<(NodeId, Edge)>> {
+        let (mut path, mut at) = (Vec::new(), target);
+        while at != self.source {
+            let cost = self.cost(at)?;
+            let last_steps = graph.edges_into(at).filter(|&(from, edge)| {
+                let is_open = !edge.drained
+                    && self.forwards(graph, from)
+                    && (from, edge.ifindex) != (self.source, failed);
+                is_open && self.cost(from).is_some_and(|before| before + u64::from(edge.cost) == cost)
+            });
+            let (from, edge) =
+                last_steps.min_by_key(|&(from, edge)| (&graph.node(from).name, edge.ifindex))?;
+            path.push((from, *edge));
+            at = from;
+        }
+        path.reverse();
+        Some(path)
     }
 
     /// The first `limit` shortest paths to any of `targets`, and how many there are in all.
@@ -137,4 +169,24 @@ impl Spf {
         let total = counts[self.source];
         ((0..total.min(limit as u64)).map(nth).collect(), total)
     }
+}
+
+/// The cost from each node to `target`. It is `u64::MAX` where there is no path.
+pub(super) fn costs_to(graph: &Graph, target: NodeId) -> TiVec<NodeId, u64> {
+    let mut costs: TiVec<NodeId, u64> = ti_vec![UNREACHED; graph.nodes().len()];
+    costs[target] = 0;
+    let mut queue = BinaryHeap::from([Reverse((0, target))]);
+    while let Some(Reverse((cost, to))) = queue.pop() {
+        if cost > costs[to] || (to != target && graph.node(to).drain == Drain::Hard) {
+            continue;
+        }
+        for (from, edge) in graph.edges_into(to).filter(|(_, edge)| !edge.drained) {
+            let through = cost + u64::from(edge.cost);
+            if through < costs[from] {
+                costs[from] = through;
+                queue.push(Reverse((through, from)));
+            }
+        }
+    }
+    costs
 }

@@ -3,6 +3,7 @@
 mod connectivity;
 mod dampening;
 mod peering;
+mod probing;
 mod query;
 mod readiness;
 mod rtt;
@@ -18,17 +19,20 @@ use std::{
 use connectivity::Connectivity;
 use dampening::Dampening;
 pub use peering::Path;
+pub use probing::Probing;
 pub use query::{AdjacencyView, InterfaceView};
 pub use readiness::Readiness;
 use readiness::Signals;
 use rtt::RttMetric;
 use weft_proto::{AreaName, Link, Metric, NodeName, wire::routing::Adjacency};
-use weft_spark::{Command, Neighbor, NeighborId, State};
+use weft_spark::{Command, Neighbor, NeighborId, State, echo};
 
 use crate::{config::Config, intent::Intent, kvstore::PeerState, route::Drain};
 
 /// What a soft drain adds to a link's cost, in both directions.
-const SOFT_DRAIN_PENALTY: u32 = 100_000;
+pub(crate) const SOFT_DRAIN_PENALTY: u32 = 100_000;
+/// The same for a link that loses some traffic. It is far more, since a drained link still works.
+const FAULT_PENALTY: u32 = 4_000_000;
 
 struct Interface {
     link: Link,
@@ -96,6 +100,7 @@ struct Adjacent {
     rtt: RttMetric,
     connectivity: Connectivity,
     readiness: Readiness,
+    probing: Probing,
     remote: Option<RemoteEnd>,
     /// When the KvStore last stalled on its link.
     stalled: Option<Instant>,
@@ -109,6 +114,10 @@ impl Adjacent {
     /// Whether it is held because the KvStore does not reach it.
     fn is_disconnected(&self) -> bool {
         self.connectivity == Connectivity::Disconnected
+    }
+
+    fn fault_penalty(&self) -> u32 {
+        if self.probing == Probing::Contradicted { FAULT_PENALTY } else { 0 }
     }
 
     fn is_held(&self) -> bool {
@@ -136,26 +145,31 @@ pub(crate) struct LinkMonitor {
     changes: Changes,
     /// Links that wait only for their dampening to end.
     waiting: BTreeSet<(Instant, u32)>,
+    /// What echo probes were last asked for.
+    probed: Vec<echo::Target>,
     serial: u64,
 }
 
 impl LinkMonitor {
     pub(crate) fn new(config: Arc<Config>) -> Self {
-        let changes =
-            Changes { commands: vec![Command::MeasureRtt(config.spark.rtt_metrics)], ..Changes::default() };
+        let changes = Changes { commands: vec![measure_rtt(&config)], ..Changes::default() };
         Self {
             config,
             interfaces: BTreeMap::new(),
             adjacent: BTreeMap::new(),
             changes,
             waiting: BTreeSet::new(),
+            probed: Vec::new(),
             serial: 0,
         }
     }
 
     pub(crate) fn reconfigure(&mut self, config: Arc<Config>, now: Instant) {
-        self.changes.commands.push(Command::MeasureRtt(config.spark.rtt_metrics));
+        self.changes.commands.push(measure_rtt(&config));
         self.config = config;
+        if !self.config.bfd.enabled {
+            self.forget_probes();
+        }
         for index in self.interfaces.keys().copied().collect::<Vec<_>>() {
             self.review(index, now);
         }
@@ -266,6 +280,7 @@ impl LinkMonitor {
                     rtt,
                     connectivity,
                     readiness,
+                    probing: Probing::Untried,
                     remote: None,
                     stalled: None,
                     avoided_until: None,
@@ -293,8 +308,12 @@ impl LinkMonitor {
                 tracing::warn!(neighbor = %id.node, interface, "adjacency held: the KvStore cannot connect");
                 self.changes.urgent = true;
             }
-            let signals =
-                Signals { held, synced: peer == PeerState::Initialized, remote: adjacent.remote, answered };
+            let signals = Signals {
+                held: held || adjacent.probing.has_failed(),
+                synced: peer == PeerState::Initialized,
+                remote: adjacent.remote,
+                answered,
+            };
             let readiness = adjacent.readiness.next(signals);
             self.changes.adjacencies |= held != was_held || readiness != adjacent.readiness;
             adjacent.readiness = readiness;
@@ -379,9 +398,10 @@ impl LinkMonitor {
         self.changes.adjacencies = true;
     }
 
-    pub(crate) fn rtt_measured(&mut self, id: &NeighborId, rtt: Duration) {
-        self.changes.adjacencies |=
-            self.adjacent.get_mut(id).is_some_and(|adjacent| adjacent.rtt.sample(rtt));
+    pub(crate) fn rtt_measured(&mut self, id: &NeighborId, rtt: Duration, now: Instant) {
+        self.heard_both_ways(id, now);
+        self.changes.adjacencies |= self.config.spark.rtt_metrics
+            && self.adjacent.get_mut(id).is_some_and(|adjacent| adjacent.rtt.sample(rtt));
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -436,7 +456,11 @@ impl LinkMonitor {
                 ifindex: id.ifindex,
                 remote_ifindex: id.remote_ifindex,
                 metric: self.metric(interface, Some(adjacent), intent).get(),
-                penalty: if last_resort { Metric::MAX.get() } else { soft_drains * SOFT_DRAIN_PENALTY },
+                penalty: if last_resort {
+                    Metric::MAX.get()
+                } else {
+                    soft_drains * SOFT_DRAIN_PENALTY + adjacent.fault_penalty()
+                },
                 drained: drain == Drain::Hard,
                 held: adjacent.is_held() || unready,
                 interface: interface.clone(),
@@ -444,8 +468,13 @@ impl LinkMonitor {
                 label: adjacent.label.unwrap_or(0),
             })
         };
-        in_area.filter_map(describe).collect()
+        in_area.filter(|adjacent| !adjacent.probing.has_failed()).filter_map(describe).collect()
     }
+}
+
+/// A round trip also shows that Spark gets through where echo probes do not.
+fn measure_rtt(config: &Config) -> Command {
+    Command::MeasureRtt(config.spark.rtt_metrics || config.bfd.enabled)
 }
 
 /// The ids of every adjacency with `node`.

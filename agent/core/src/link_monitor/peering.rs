@@ -55,7 +55,7 @@ impl LinkMonitor {
         live().filter(|adjacent| adjacent.neighbor.peer == peer).min_by_key(|adjacent| {
             let own = self.link(adjacent.neighbor.id.ifindex).map(|link| intent.link(&link.name).drain);
             let drain = own.max(adjacent.remote.map(|remote| remote.drain));
-            (adjacent.avoided_until, drain, adjacent.stalled, adjacent.serial)
+            (adjacent.probing.has_failed(), adjacent.avoided_until, drain, adjacent.stalled, adjacent.serial)
         })
     }
 

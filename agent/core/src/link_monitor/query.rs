@@ -5,7 +5,7 @@ use std::time::Instant;
 use weft_proto::{Link, Metric, Prefix};
 use weft_spark::{Neighbor, NeighborId};
 
-use super::{LinkMonitor, Readiness, Unused};
+use super::{LinkMonitor, Probing, Readiness, Unused};
 use crate::{intent::Intent, route::Drain};
 
 /// One of the host's interfaces.
@@ -34,6 +34,8 @@ pub struct AdjacencyView {
     pub disconnected: bool,
     /// How far it is from carrying transit. `None` if the neighbour is not adjacent.
     pub readiness: Option<Readiness>,
+    /// What echo probes say of it.
+    pub probing: Probing,
 }
 
 impl LinkMonitor {
@@ -68,6 +70,7 @@ impl LinkMonitor {
             label: adjacent.and_then(|adjacent| adjacent.label),
             drain: intent.link(interface).drain,
             readiness: adjacent.map(|adjacent| adjacent.readiness),
+            probing: adjacent.map(|adjacent| adjacent.probing).unwrap_or_default(),
             disconnected: adjacent.is_some_and(|adjacent| adjacent.is_disconnected()),
         }
     }

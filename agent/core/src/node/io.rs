@@ -7,7 +7,7 @@ use std::{
 
 use weft_fib::{FibReport, LinkEvent, RibUpdate};
 use weft_proto::{Link, NodeName, wire::state::Checkpoint};
-use weft_spark::Command;
+use weft_spark::{Command, echo};
 
 use crate::{
     config::Config,
@@ -47,6 +47,8 @@ pub enum Input {
     Link(LinkEvent),
     /// From Spark.
     Spark(weft_spark::Event),
+    /// From the echo probes.
+    Echo(echo::Target, echo::Verdict),
     /// From the transport.
     Peer(NodeName, PeerEvent),
     /// From the FIB.
@@ -60,6 +62,8 @@ pub enum Input {
 pub enum Output {
     /// For Spark, with no packet between them.
     Spark(Vec<Command>),
+    /// Probe these neighbours, and no others.
+    Probe(Vec<echo::Target>),
     /// Send this neighbour's traffic another way, or no more.
     Path(NodeName, Option<Path>),
     /// For the transport.

@@ -125,7 +125,8 @@ impl Node {
             Input::Link(LinkEvent::Changed(link)) => self.links.link_changed(link, now),
             Input::Link(LinkEvent::Removed(index)) => self.links.link_removed(index, now),
             Input::Spark(weft_spark::Event::Neighbor(neighbor)) => self.links.neighbor_changed(neighbor),
-            Input::Spark(weft_spark::Event::Rtt(id, rtt)) => self.links.rtt_measured(&id, rtt),
+            Input::Spark(weft_spark::Event::Rtt(id, rtt)) => self.links.rtt_measured(&id, rtt, now),
+            Input::Echo(target, verdict) => self.links.probes_judged(&target, verdict, now),
             Input::Spark(weft_spark::Event::Discovered) => self.startup.discovery_ended(),
             Input::Peer(name, PeerEvent::Stalled) => self.links.path_stalled(&name, &self.intent, now),
             Input::Peer(name, event) => {
@@ -341,6 +342,9 @@ impl Node {
         }
         if changes.links {
             self.programmer.links_changed();
+        }
+        if changes.adjacencies || changes.links {
+            self.outputs.extend(self.links.take_probe_targets().map(Output::Probe));
         }
         if changes.adjacencies {
             self.adjacencies_changed(changes.urgent, now);

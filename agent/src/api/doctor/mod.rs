@@ -98,6 +98,16 @@ fn strict_rp_filter(link: &Link) -> Option<String> {
     })
 }
 
+fn unanswered_probes(neighbor: &links::Neighbor) -> Option<String> {
+    let links::Neighbor { node, interface, .. } = neighbor;
+    (neighbor.bfd == Some(links::Bfd::Unanswered.into())).then(|| {
+        format!(
+            "{node} has never returned an echo probe on {interface}, so only Spark watches that link; on {node}, turn \
+             IPv6 forwarding on, and let its firewall forward UDP port 3785 back to this link"
+        )
+    })
+}
+
 /// One finding for all links that have no socket, since they can be hundreds.
 fn links_without_socket(spark: &weft_spark::View) -> Option<String> {
     let mut errors = spark.interfaces.iter().filter_map(|interface| interface.socket_error.as_ref());
@@ -132,6 +142,7 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let (config, no_networks) =
         handle.ask(|node, _| Ok((node.config().clone(), node.why_no_networks()))).await?;
     let Json(interfaces) = links::interfaces(State(handle.clone())).await?;
+    let Json(neighbors) = links::neighbors(State(handle.clone())).await?;
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
     let drift = handle.fib_after_reading(|fib, _| fib.differences()).await?.map_err(Error::system)?;
@@ -181,6 +192,7 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         check("initialization", Failed, starting),
         check("agent", Warning, status.warnings.into_iter().chain(drained)),
         check("links", if cut_off { Failed } else { Warning }, idle.chain(none_matched)),
+        check("echo probes", Warning, neighbors.iter().filter_map(unanswered_probes)),
         check("prefixes", Warning, unreachable),
         check("peers", Failed, unsynced),
         check("store and RIB agree", Failed, store_against_rib(&handle).await?),

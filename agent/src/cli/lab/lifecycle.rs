@@ -20,6 +20,7 @@ use weft_lab::{
     control::{self, Overview, Plan, Request},
     interrupt,
     registry::{Entry, MAX_NAME, Registry},
+    standby,
     topology::plain,
 };
 
@@ -36,6 +37,9 @@ pub(super) struct UpArgs {
     /// Serve the live map on 127.0.0.1, on this port or a free one
     #[arg(long, value_name = "PORT", num_args = 0..=1, require_equals = true, default_missing_value = "0")]
     web: Option<u16>,
+    /// Turn on fast reroute in every node whose config is silent on it
+    #[arg(long)]
+    fast_reroute: bool,
     #[command(flatten)]
     waiting: Waiting,
 }
@@ -59,7 +63,10 @@ impl Drop for Starting<'_> {
 }
 
 pub(super) fn up(args: UpArgs, json: bool) -> Result<()> {
-    let topology = super::load_topology(&args.topology)?;
+    let mut topology = super::load_topology(&args.topology)?;
+    if args.fast_reroute {
+        standby::turn_on(&mut topology);
+    }
     let name = args.name.unwrap_or_else(|| default_name(&args.topology));
     interrupt::catch()?;
     let (lab, lock) = Registry::open()?.claim(&name)?;

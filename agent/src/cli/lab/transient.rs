@@ -6,13 +6,15 @@ use anyhow::Result;
 
 use super::{Patience, progress};
 use weft_lab::{
-    interrupt, isolation,
+    interrupt, isolation, standby,
     testbed::{Survey, Testbed},
     topology::Topology,
 };
 
-/// Takes this process off the host's network for good, builds `topology` and starts its agents.
-pub(super) fn start(topology: Topology) -> Result<Testbed> {
+/// Takes this process off the host's network for good, builds `topology` and starts its agents. They have
+/// fast reroute unless the topology says otherwise, and the lab converges only once their standbys are right.
+pub(super) fn start(mut topology: Topology) -> Result<Testbed> {
+    standby::turn_on(&mut topology);
     progress::forewarn(&topology);
     interrupt::catch()?;
     isolation::leave_host_network()?;
@@ -20,6 +22,7 @@ pub(super) fn start(topology: Topology) -> Result<Testbed> {
     let spinner = progress::building(&topology);
     spinner.enable_steady_tick(Duration::from_millis(100));
     let mut testbed = Testbed::build(topology, &std::env::current_exe()?, directory)?;
+    testbed.checks_standbys = standby::kernel_has_them();
     testbed.start_all()?;
     Ok(testbed)
 }

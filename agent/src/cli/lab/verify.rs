@@ -52,9 +52,17 @@ pub(super) fn verify(args: &VerifyArgs, json: bool) -> Result<()> {
         judge(&mut testbed, "mending every link".into())?;
     }
 
+    let standbys = (0..nodes).any(|node| testbed.checks_standbys_of(node));
     if json {
-        return output::json(&json!({ "nodes": nodes, "links": links, "exact": exact, "steps": steps }));
+        return output::json(
+            &json!({ "nodes": nodes, "links": links, "exact": exact, "standbys": standbys, "steps": steps }),
+        );
     }
     let held = if exact { "exactly the shortest paths" } else { "a route to everything in reach" };
-    output::line(format_args!("At every step all {nodes} kernels held {held}, IPv4 and IPv6."))
+    output::line(format_args!("At every step all {nodes} kernels held {held}, IPv4 and IPv6."))?;
+    if standbys {
+        output::line("Each route that one link's failure would cut off had a right standby.")
+    } else {
+        Ok(())
+    }
 }
