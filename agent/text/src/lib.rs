@@ -1,5 +1,8 @@
 //! Reads the text files that people write, in whatever encoding their editor chose, and words the errors.
 
+mod encoding;
+mod toml_file;
+
 use std::{
     fmt,
     fs::File,
@@ -9,8 +12,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+pub use encoding::{decode, decode_leniently};
 use serde::{Deserializer, de};
 use toml::de::{DeTable, DeValue};
+pub use toml_file::parse_toml;
 
 /// Reads `path`, which may be at most `limit` bytes long, with `\n` for every line ending.
 pub fn read(path: &Path, limit: u64) -> Result<String> {
@@ -41,34 +46,6 @@ pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Decodes UTF-8 or UTF-16. An error starts with the number of the line at fault.
-pub fn decode(bytes: &[u8]) -> Result<String> {
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("1: the file is UTF-32; save it as UTF-8"),
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => text.to_owned(),
-            Err(error) => {
-                let (good, bad) = bytes.split_at(error.valid_up_to());
-                let line = 1 + good.iter().filter(|&&byte| byte == b'\n').count();
-                bail!(
-                    "{line}: byte {:#04x} is not UTF-8 (a legacy code page?); save the file as UTF-8",
-                    bad[0]
-                );
-            }
-        },
-    };
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-    text.ok().filter(|_| rest.is_empty()).context("1: the file is damaged UTF-16; save it as UTF-8")
-}
-
 /// The number of the line that holds byte `offset` of `text`.
 pub fn line_of(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
@@ -97,17 +74,6 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .filter(|(score, _)| *score > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)
-}
-
-/// Parses `text`, the content of the TOML file `path`. An error gives file, line, cause and remedy.
-pub fn parse_toml<T: serde::de::DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
-    toml::from_str(text).map_err(|error| {
-        let line = error.span().map_or(1, |span| line_of(text, span.start));
-        // Text from a web page often has these, and no editor shows them.
-        let invisible = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
-        let hint = if invisible { "; the line has a no-break space, so retype it" } else { "" };
-        anyhow!("{}:{line}: {}{hint}", path.display(), reword(error.message().trim_end()))
-    })
 }
 
 /// Reads a string through `parse`. serde's own `try_from` would give an error in a list the list's first line.
@@ -154,6 +120,16 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// The first few of `names`, of which there are `total`, such as `a, b and 12 more`.
+pub fn some_of(names: impl Iterator<Item = impl fmt::Display>, total: usize) -> String {
+    const SHOWN: usize = 12;
+    let shown: Vec<String> = names.take(SHOWN).map(|name| name.to_string()).collect();
+    match total.saturating_sub(shown.len()) {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
 /// One of serde's errors in a user's words, with its list of the expected names turned into a suggestion.
 pub fn reword(message: &str) -> String {
     let Some(rest) = message.strip_prefix("unknown field ") else {
@@ -162,7 +138,15 @@ pub fn reword(message: &str) -> String {
             let unquoted = message.starts_with("invalid type: string");
             if unquoted { message.replace(kind, "expected a whole number, without quotes") } else { message }
         });
-        return message.replace("missing field", "missing key").replace('\n', "; ");
+        let words = [
+            ("missing field", "missing key"),
+            ("expected a sequence", "expected a list in brackets"),
+            ("expected a map", "expected a table"),
+            ("type: sequence,", "type: list,"),
+            ("type: map,", "type: table,"),
+            ("\n", "; "),
+        ];
+        return words.iter().fold(message, |message, (serde, plain)| message.replace(serde, plain));
     };
     let mut names = rest.split('`').skip(1).step_by(2);
     let unknown = names.next().unwrap_or_default();
@@ -170,27 +154,5 @@ pub fn reword(message: &str) -> String {
     match closest(unknown, known.iter().copied()) {
         Some(likely) => format!("unknown key `{}`; did you mean `{likely}`?", unknown.escape_debug()),
         None => format!("unknown key `{}`; the keys here are {}", unknown.escape_debug(), known.join(", ")),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn common_encodings_give_the_same_text() {
-        let units = || "\u{feff}é = 1\r\n".encode_utf16();
-        let little: Vec<u8> = units().flat_map(u16::to_le_bytes).collect();
-        let big: Vec<u8> = units().flat_map(u16::to_be_bytes).collect();
-        for bytes in [&little[..], &big[..], "\u{feff}é = 1\r".as_bytes()] {
-            assert_eq!(decode(bytes).unwrap(), "é = 1\n");
-        }
-        assert_eq!(decode(b"a\0=\0").unwrap(), "a=");
-    }
-
-    #[test]
-    fn a_legacy_code_page_is_named_with_its_line() {
-        let error = decode(b"a = 1\n# caf\xe9\n").unwrap_err().to_string();
-        assert!(error.starts_with("2: byte 0xe9 is not UTF-8"), "{error}");
     }
 }

@@ -17,6 +17,8 @@ use weft_text as text;
 const OUTSIDE: [&str; 3] = ["host", "mgmt-net", "macvlan"];
 /// Links of these types have one end in the lab.
 const OUTWARD_LINKS: [&str; 6] = ["host", "mgmt-net", "macvlan", "vxlan", "vxlan-stitch", "dummy"];
+/// Links of these types join two nodes.
+const CABLES: [&str; 2] = ["veth", "veth-stitch"];
 const BRIDGES: [&str; 2] = ["bridge", "ovs-bridge"];
 const MAX_INTERFACE_NAME: usize = 15;
 const MAX_KEYS_SHOWN: usize = 12;
@@ -43,6 +45,23 @@ struct Reader<'a> {
 }
 
 pub(super) fn parse(text: &str) -> Result<Topology> {
+    // A node's startup config may be a template in a file that is none, so only a failure is put down to it.
+    parse_plain(text).map_err(|error| match text.lines().position(is_template_action) {
+        Some(index) => at(
+            index + 1,
+            format_args!(
+                "this is a Go template, which Weft does not run; render it to plain YAML first (line {error})"
+            ),
+        ),
+        None => error,
+    })
+}
+
+fn is_template_action(line: &str) -> bool {
+    !line.trim_start().starts_with('#') && line.split_once("{{").is_some_and(|(_, rest)| rest.contains("}}"))
+}
+
+fn parse_plain(text: &str) -> Result<Topology> {
     let file = Yaml::parse(text)?;
     let section =
         file.get("topology").ok_or_else(|| at(1, "there is no `topology:`; is this a .clab.yml?"))?;
@@ -78,6 +97,9 @@ impl<'a> Reader<'a> {
         let mut names = Names::default();
         for (key, node) in nodes.entries() {
             let name = key.text().ok_or_else(|| at(key.line, "a node's name must be text"))?;
+            if is_template_action(name) {
+                return Err(at(key.line, format_args!("{} is no node's name", quoted(name))));
+            }
             let member = match node.get("kind").or(default_kind).and_then(Yaml::text) {
                 Some(kind) if BRIDGES.contains(&kind) => {
                     self.bridges.push((key.line, Vec::new()));
@@ -105,7 +127,7 @@ impl<'a> Reader<'a> {
     }
 
     fn link(&mut self, link: &'a Yaml) -> Result<()> {
-        if let Some(kind) = link.get("type").and_then(Yaml::text).filter(|&kind| kind != "veth") {
+        if let Some(kind) = link.get("type").and_then(Yaml::text).filter(|kind| !CABLES.contains(kind)) {
             ensure!(
                 OUTWARD_LINKS.contains(&kind),
                 "unknown link type {}; a link between two nodes is `veth`",
@@ -156,7 +178,13 @@ impl<'a> Reader<'a> {
     }
 
     fn finish(mut self) -> Result<Topology> {
-        for (line, ports) in std::mem::take(&mut self.bridges) {
+        for (line, mut ports) in std::mem::take(&mut self.bridges) {
+            let mut joined = HashSet::new();
+            for (node, interface) in ports.extract_if(.., |(node, _)| !joined.insert(*node)) {
+                let name = &self.topology.nodes[node].name;
+                let note = format!("{name} has several ports on one bridge; ignored {}", quoted(interface));
+                self.topology.notes.push(note);
+            }
             match ports.len() {
                 lone @ (0 | 1) => self.ignored_links += lone,
                 _ => self.join(&ports).map_err(|error| at(line, error))?,

@@ -13,21 +13,6 @@ use weft_text as text;
 const MAX_TAG_BYTES: usize = 4096;
 const MAX_NAMESPACES: usize = 256;
 
-/// Decodes like any other text, except where the XML declaration names Latin-1.
-pub(super) fn decode(bytes: &[u8]) -> Result<String> {
-    let declaration = bytes.iter().take(100).take_while(|&&byte| byte != b'>');
-    let declaration: String = declaration.map(|byte| char::from(byte.to_ascii_lowercase())).collect();
-    let declares = |name| declaration.split(['"', '\'']).any(|value| value == name);
-    // Windows-1252 differs from Latin-1 only in this range.
-    let like_latin1 = || !bytes.iter().any(|byte| (0x80..0xa0).contains(byte));
-    let latin1 = declares("iso-8859-1") || declares("latin1") || declares("windows-1252") && like_latin1();
-    if latin1 && declaration.starts_with("<?xml") {
-        text::decode(bytes.iter().copied().map(char::from).collect::<String>().as_bytes())
-    } else {
-        text::decode(bytes)
-    }
-}
-
 pub(super) fn parse(text: &str) -> Result<Topology> {
     check_shape(text)?;
     // XML allows nothing before its declaration, but pasted files often start with a blank line.

@@ -101,7 +101,7 @@ impl Format {
             "gml" => Self::Gml,
             "graphml" | "xml" => Self::GraphMl,
             _ => {
-                let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
+                let text = text::decode_leniently(bytes).unwrap_or_default();
                 let has_line = |start: &str| text.lines().any(|line| line.trim_start().starts_with(start));
                 let signs = [
                     ("<", Self::GraphMl),
@@ -149,7 +149,8 @@ impl Topology {
     /// Like [`Self::parse`], and refuses settings that fail `check`.
     pub fn parse_checked(format: Format, path: &Path, bytes: &[u8], check: SettingsCheck) -> Result<Self> {
         let in_file = |error| anyhow!("{}:{error}", path.display());
-        let text = if format == Format::GraphMl { graphml::decode(bytes) } else { text::decode(bytes) };
+        // Weft's own format has settings, where a wrong guess would matter. The others have only labels.
+        let text = if format == Format::Toml { text::decode(bytes) } else { text::decode_leniently(bytes) };
         let text = text.map_err(in_file)?;
         let topology = match format {
             Format::Toml => native::parse(path, &text, check),

@@ -180,6 +180,37 @@ fn mistakes_are_named_with_their_line() {
 }
 
 #[test]
+fn a_label_in_a_legacy_code_page_is_read() {
+    let topology = parse(Format::Gml, b"graph [ node [ id 0 label \"Z\xfcrich\" ] ]").unwrap();
+    assert_eq!(
+        (topology.nodes[0].name.as_str(), topology.nodes[0].label.as_deref()),
+        ("Zurich", Some("Zürich"))
+    );
+}
+
+#[test]
+fn containerlab_may_stitch_a_link_and_give_a_node_two_ports_on_a_bridge() {
+    let text =
+        CLAB.replace("type: veth", "type: veth-stitch") + "    - endpoints: [\"c:eth4\", \"lan:p4\"]\n";
+    let topology = parse(Format::Containerlab, text).unwrap();
+    assert_eq!(links(&topology), links(&parse(Format::Containerlab, CLAB).unwrap()));
+    assert!(topology.notes.contains(&"c has several ports on one bridge; ignored `eth4`".into()));
+}
+
+#[test]
+fn a_go_template_is_named_as_one() {
+    for nodes in [
+        "{{- range $i := seq 1 4 }}\n    r{{ $i }}:\n{{- end }}",
+        "    r{{ .index }}:",
+        "    \"{{ .name }}\":",
+    ] {
+        let error = refusal(Format::Containerlab, &format!("topology:\n  nodes:\n{nodes}\n"));
+        assert!(error.starts_with("f:3: this is a Go template"), "{error}");
+    }
+    assert!(parse(Format::Containerlab, CLAB.replace("srlinux }", "'{{ .image }}' }")).is_ok());
+}
+
+#[test]
 fn a_no_break_space_is_named() {
     let error = refusal(Format::Containerlab, &CLAB.replace("name: ", "name:\u{a0}"));
     assert!(error.contains("line 2 has a no-break space"), "{error}");
