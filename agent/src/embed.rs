@@ -39,7 +39,7 @@ impl Agent {
         let ((report, outcome), (owner, dropped)) = (mpsc::channel(), oneshot::channel());
         let run = move || {
             let ended = runtime::block_on(async {
-                let agent = Daemon::start(&path, config, started).await?;
+                let agent = Daemon::start(&path, config, None, started).await?;
                 let handle = agent.handle();
                 drop(report.send(Ok(handle.clone())));
                 tokio::spawn(async move {

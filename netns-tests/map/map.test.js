@@ -32,7 +32,10 @@ async function withMap(test, { fragment = "", topology } = {}) {
   page.on("pageerror", (error) => faults.push(`${error}`));
   page.on("request", (request) => request.url().startsWith(lab.url) || faults.push(request.url()));
   page.on("console", (message) => /Content Security Policy/i.test(message.text()) && faults.push(message.text()));
-  if (topology) await page.route("**/v1/topology", (route) => route.fulfill({ json: topology }));
+  if (topology) {
+    await page.route("**/v1/topology", (route) => route.fulfill({ json: topology }));
+    await page.route("**/v1/events", (route) => route.fulfill({ json: [] }));
+  }
   try {
     await page.goto(lab.url + fragment);
     await reads(page, "#connection", ["live"]);
@@ -209,7 +212,9 @@ describe("the live map", () => {
       await reads(page, ".link.gone title", ["leaf4 – spine1: down, area default"]);
       await reads(page, "#paths li", via(0, 2));
       await counts(page, ".link.chosen", 4);
-      await reads(page, "#changes span", ["spine3 is drained (hard)", "leaf4 – spine1 is down"]);
+      await reads(page, "#changes li:nth-child(-n + 2) span", ["spine3 is drained (hard)", "leaf4 – spine1 is down"]);
+      await page.click("#end-preview");
+      await counts(page, ".failing:not(.key)", 0);
       assert.deepEqual(await boxes(page, ".node .dot"), places, "a failure has moved the nodes");
       await photograph(page, "light");
       await page.emulateMedia({ colorScheme: "dark" });
@@ -220,6 +225,69 @@ describe("the live map", () => {
       await reads(page, "#paths li", via(0, 1, 2, 3));
       await counts(page, ".link.gone, .node.drained", 0);
     }));
+
+  it("previews the failure of a clicked link or node, and shows an earlier failure where it was", async () => {
+    /** @type {DOMRect[]} */
+    let places = [];
+    await withMap(async (page) => {
+      await counts(page, ".node", 10);
+      await eventually(async () => assert.equal((places = await boxes(page, ".node .dot")).length, 10));
+    });
+    for (const spine of [1, 2, 3]) lab.run("link", "down", `spine${spine}`, "leaf5");
+    await withMap(async (page) => {
+      await counts(page, ".link.gone", 3);
+      await reads(page, "#changes li:first-child span", ["leaf5 – spine3 is down"]);
+      assert.deepEqual(await boxes(page, ".node .dot"), places);
+
+      const [[leaf], [spine]] = await Promise.all(
+        ["leaf5", "spine0"].map((name) => boxes(page, `[data-name="${name}"] .dot`)),
+      );
+      // Near the leaf, where no other link crosses it.
+      const near = (/** @type {"x" | "y"} */ axis) => leaf[axis] + leaf.width / 2 + (spine[axis] - leaf[axis]) / 12;
+      await page.mouse.click(near("x"), near("y"));
+      await reads(page, "#preview-title", ["If leaf5 – spine0 fails"]);
+      await reads(page, "#preview .verdict", ["Cut off: leaf5"]);
+      await reads(page, ".node.stranded text", ["leaf5"]);
+      await reads(page, "#preview .reroute > span", ["leaf5 → no route", "leaf5 → no route"]);
+      await counts(page, ".link.failing", 1);
+      await photograph(page, "preview-link");
+
+      await page.click('[data-name="leaf2"] .dot');
+      await reads(page, "#preview .verdict", ["Cut off: no other node"]);
+      await reads(page, "#preview li:nth-child(2)", ["6 routes of spine0 would move, 2 would be lost"]);
+      await reads(page, ".node.failing text", ["leaf2"]);
+      await photograph(page, "preview-node");
+      await page.click('[data-name="spine0"] .dot');
+      await reads(page, "#preview .verdict", ["Cut off: leaf5"]);
+      await page.click("#scene", { position: { x: 5, y: 5 } });
+      await page.locator("#preview-panel").waitFor({ state: "hidden" });
+      await counts(page, ".link:not(.gone)", 21);
+    });
+    for (const spine of [1, 2, 3]) lab.run("link", "up", `spine${spine}`, "leaf5");
+  });
+
+  it("gives a fabric one layout, whatever the order of its links and what the page showed before", async () => {
+    /** @type {DOMRect[][]} */
+    const layouts = [];
+    const [usual, other] = [backbone(), backbone()];
+    const places = async (/** @type {Page} */ page) => {
+      await eventually(async () => assert.equal((await boxes(page, ".node .dot")).length, 145));
+      layouts.push((await boxes(page, ".node .dot")).sort((a, b) => a.x - b.x || a.y - b.y));
+    };
+    await withMap(places, { topology: usual });
+    const [west, late] = [other.areas[1], "Ash144"];
+    west.nodes = west.nodes.filter(({ name }) => name !== late);
+    west.links = west.links.filter(({ b }) => b !== late);
+    await withMap(
+      async (page) => {
+        await counts(page, ".node", 144);
+        other.areas = backbone().areas.map((area) => ({ ...area, links: area.links.reverse() }));
+        await places(page);
+      },
+      { topology: other },
+    );
+    assert.deepEqual(layouts[1], layouts[0]);
+  });
 
   it("marks a drained link", () =>
     withMap(async (page) => {

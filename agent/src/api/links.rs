@@ -162,15 +162,6 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct SetDrain {
-    /// Without it, the whole node.
-    #[serde(default)]
-    pub(crate) interface: Option<String>,
-    pub(crate) drain: Drain,
-}
-
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
 pub(crate) struct SetMetric {
     pub(crate) interface: String,
     /// 1 to 16777215. Null goes back to the config's.
@@ -179,7 +170,7 @@ pub(crate) struct SetMetric {
 }
 
 /// A misspelt name must not pass for a drain. One that has a setting may be gone, and can still be cleared.
-async fn require_interface(handle: &Handle, name: String) -> Result<(), Error> {
+pub(super) async fn require_interface(handle: &Handle, name: String) -> Result<(), Error> {
     let checked = handle.ask(move |node, now| {
         let names = || node.interfaces(now).map(|interface| interface.link.name.as_str());
         if names().any(|known| known == name) || node.intent().links.contains_key(&name) {
@@ -190,24 +181,6 @@ async fn require_interface(handle: &Handle, name: String) -> Result<(), Error> {
         Err(Error::not_found(format!("there is no interface `{name:.80}`; {hint}")))
     });
     checked.await
-}
-
-/// Drain or undrain the node or a link. It is on disk before the reply
-#[utoipa::path(post, path = "/v1/drain", request_body = SetDrain, responses((status = 200, body = SetDrain)))]
-pub(super) async fn drain(State(handle): State<Handle>, Body(request): Body<SetDrain>) -> Reply<SetDrain> {
-    if let Some(name) = &request.interface {
-        require_interface(&handle, name.clone()).await?;
-    }
-    let edited = handle.edit_intent(|intent| {
-        match &request.interface {
-            Some(name) => intent.links.entry(name.clone()).or_default().drain = request.drain,
-            None => intent.drain = request.drain,
-        }
-        Ok(request)
-    });
-    let request = edited.await?;
-    tracing::info!(interface = request.interface, drain = %request.drain, "drain set");
-    Ok(Json(request))
 }
 
 /// Set or clear a link's metric. It is on disk before the reply

@@ -1,6 +1,8 @@
 //! The HTTP API. Each module has some routes and their JSON types, which the command line shares.
 
 pub(crate) mod doctor;
+pub(crate) mod drain;
+pub(crate) mod events;
 pub(crate) mod kv;
 pub(crate) mod links;
 mod map;
@@ -14,6 +16,7 @@ mod server;
 pub(crate) mod settings;
 pub(crate) mod status;
 pub(crate) mod topology;
+pub(crate) mod what_if;
 mod word;
 
 use axum::{
@@ -45,13 +48,16 @@ type Reply<T> = Result<Json<T>, Error>;
         status::status,
         links::neighbors,
         links::interfaces,
-        links::drain,
+        drain::drain,
         links::metric,
         routes::routes,
         routes::why,
         routes::labels,
         topology::topology,
         topology::paths,
+        events::events,
+        what_if::what_if,
+        what_if::audit,
         prefixes::list,
         prefixes::advertise,
         prefixes::withdraw,
@@ -95,18 +101,23 @@ fn read_only() -> Router<Handle> {
         .route("/v1/interfaces", get(links::interfaces))
         .route("/v1/topology", get(topology::topology))
         .route("/v1/paths", get(topology::paths))
+        .route("/v1/events", get(events::events))
         .route("/scheduler/txn-history", get(scheduler::history))
 }
 
 fn web() -> Router<Handle> {
-    read_only().route("/v1/routes", get(routes::first_routes))
+    read_only()
+        .route("/v1/routes", get(routes::first_routes))
+        .route("/v1/what-if", get(what_if::brief_what_if))
 }
 
 fn everything() -> Router<Handle> {
     read_only()
         .route("/v1/routes", get(routes::routes))
         .route("/openapi.json", get(async || Json(Document::openapi())))
-        .route("/v1/drain", post(links::drain))
+        .route("/v1/drain", post(drain::drain))
+        .route("/v1/what-if", get(what_if::what_if))
+        .route("/v1/audit", get(what_if::audit))
         .route("/v1/link-metric", post(links::metric))
         .route("/v1/routes/why", get(routes::why))
         .route("/v1/labels", get(routes::labels))

@@ -74,8 +74,10 @@ pub(crate) struct Listeners {
 }
 
 impl Listeners {
-    pub(crate) fn bind(config: &Config) -> Result<Self> {
-        let (path, shown) = (&config.socket, config.socket.display());
+    /// `socket` takes the place of the config's.
+    pub(crate) fn bind(config: &Config, socket: Option<&Path>) -> Result<Self> {
+        let path = &std::path::absolute(socket.unwrap_or(&config.socket))?;
+        let shown = path.display();
         let cannot = || format!("cannot listen on {shown}; set `socket` to a place that this user may write");
         path.parent().map(fs::create_dir_all).transpose().with_context(cannot)?;
         let lock = File::options().create(true).append(true).open(lock_path(path)).with_context(cannot)?;

@@ -13,6 +13,7 @@ use hyper::{Method, Request, header};
 use hyper_util::rt::TokioIo;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::net::UnixStream;
+use weft_core::config::DEFAULT_SOCKET;
 
 use super::output;
 use crate::{
@@ -110,7 +111,10 @@ impl Client {
             io::ErrorKind::PermissionDenied => "run as root, or join the socket's group",
             _ => "start the agent, or name its socket with --socket or WEFT_SOCKET",
         };
-        anyhow!("cannot reach an agent at {}: {error}; {remedy}", self.socket.display())
+        // `lab exec` names a socket, so whoever has the usual one is outside any lab.
+        let lab = (self.socket.as_os_str() == DEFAULT_SOCKET).then(super::lab::way_in).flatten();
+        let lab = lab.map(|way| format!("; {way}")).unwrap_or_default();
+        anyhow!("cannot reach an agent at {}: {error}; {remedy}{lab}", self.socket.display())
     }
 
     pub(super) fn bytes(&self, call: Call) -> Result<Vec<u8>> {

@@ -37,6 +37,7 @@ pub(super) enum Command {
         area: Area,
     },
     /// Write a key
+    #[command(alias = "put")]
     Set(SetArgs),
     /// Give a key a new TTL without sending its value again. A short one removes the key
     #[command(
@@ -53,6 +54,7 @@ pub(super) enum Command {
     },
     /// Stop keeping a key that was set with --keep or --persist, so that it expires
     #[command(after_help = "Example:\n  weft kv clear leader")]
+    #[command(aliases = ["delete", "remove", "rm"])]
     Clear {
         /// The key
         key: String,
@@ -63,6 +65,7 @@ pub(super) enum Command {
     #[command(
         after_help = "Examples:\n  weft kv dump --prefix adj:\n  weft kv dump --originator leaf1 --hashes"
     )]
+    #[command(aliases = ["list", "ls", "show"])]
     Dump(Filter),
     /// Print a snapshot, and then every change and expiry
     #[command(

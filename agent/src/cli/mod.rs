@@ -1,7 +1,11 @@
 //! The `weft` command line.
 
+mod bundle;
 mod client;
+mod drain;
+mod events;
 mod fib;
+mod habits;
 mod kv;
 mod kv_value;
 mod lab;
@@ -11,19 +15,21 @@ mod output;
 mod prefix;
 mod routes;
 mod show;
+mod what_if;
 
 use std::{
+    ffi::OsString,
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
 };
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind, parser::ValueSource};
 use client::Client;
 
 use crate::daemon;
-use weft_core::{config, route::Drain};
+use weft_core::config;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -31,15 +37,20 @@ Examples:
   weft keygen /etc/weft/fabric.key   Make the key that every node shares
   weft run --config weft.toml        Run the agent
   weft doctor                        Find out what is wrong
+  weft what-if --drain spine1        See what a change would do
 
+A command may be cut short, as in `weft neigh`, and may follow `show`.
 Exit status: 0 done, 1 failed or not found, 2 wrong usage.";
 
 #[derive(Parser)]
-#[command(name = "weft", version, about, after_help = EXAMPLES)]
+#[command(name = "weft", version, about, infer_subcommands = true, after_help = EXAMPLES)]
 struct Cli {
     /// The agent's socket
     #[arg(long, global = true, env = "WEFT_SOCKET", value_name = "PATH", default_value = config::DEFAULT_SOCKET)]
     socket: PathBuf,
+    /// Whether the socket was given as a flag.
+    #[arg(skip)]
+    socket_is_flag: bool,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -52,13 +63,23 @@ struct ConfigArg {
     /// The config file
     #[arg(long, short, value_name = "FILE", default_value = config::DEFAULT_PATH)]
     config: PathBuf,
+    /// The same as --config
+    #[arg(value_name = "FILE", conflicts_with = "config")]
+    file: Option<PathBuf>,
+}
+
+impl ConfigArg {
+    fn path(self) -> PathBuf {
+        self.file.unwrap_or(self.config)
+    }
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run the agent in the foreground
     #[command(
-        after_help = "SIGTERM is a graceful restart, SIGINT is `weft stop`, and SIGHUP reloads the config.\n\n\
+        after_help = "SIGTERM is a graceful restart, SIGINT is `weft stop`, and SIGHUP reloads the config. \
+                            --socket takes the place of the config's `socket`; WEFT_SOCKET does not.\n\n\
                             Example:\n  weft run --config /etc/weft/weft.toml"
     )]
     Run(ConfigArg),
@@ -69,13 +90,13 @@ enum Command {
         file: PathBuf,
     },
     /// Check a config and change nothing
-    #[command(after_help = "Example:\n  weft check --config weft.toml")]
+    #[command(after_help = "Example:\n  weft check weft.toml")]
     Check(ConfigArg),
     /// Show the agent at a glance
     #[command(after_help = "Example:\n  weft status --json | jq .initialized")]
     Status,
     /// Show the neighbours, and why any is not in use
-    #[command(alias = "neighbours", after_help = "Example:\n  weft neighbors")]
+    #[command(aliases = ["neighbours", "adjacencies"], after_help = "Example:\n  weft neighbors")]
     Neighbors,
     /// Show the interfaces, and why any is not in use
     #[command(after_help = "Example:\n  weft interfaces")]
@@ -83,9 +104,17 @@ enum Command {
     /// Show the routes and their state in the kernel
     Routes(routes::RoutesArgs),
     /// Show every equal-cost path from a node to a node or a prefix
+    #[command(alias = "paths")]
     Path(routes::PathArgs),
     /// Show the nodes and links
     Topology(routes::TopologyArgs),
+    /// Show the recent changes of the topology
+    Events(events::EventsArgs),
+    /// Show what failures, drains or new metrics would do
+    #[command(alias = "whatif")]
+    WhatIf(what_if::WhatIfArgs),
+    /// List the single points of failure, and the destinations with no standby next hop
+    Audit(what_if::AuditArgs),
     /// Show the MPLS routes of segment routing
     #[command(after_help = "Example:\n  weft labels")]
     Labels,
@@ -94,17 +123,22 @@ enum Command {
         after_help = "The exit status is 1 if a check fails, and 0 with warnings.\n\nExample:\n  weft doctor"
     )]
     Doctor,
+    /// Write all that is needed to find a fault into one file, with no key
+    #[command(aliases = ["support", "support-bundle"], after_help = "Examples:\n  weft bundle\n  weft bundle - | gzip > host1.json.gz")]
+    Bundle {
+        /// Where to, or - for standard output. It must not exist [default: weft-bundle-TIME.json]
+        file: Option<PathBuf>,
+    },
     /// Advertise, withdraw and list this node's prefixes
-    #[command(subcommand)]
+    #[command(subcommand, alias = "prefixes")]
     Prefix(prefix::Command),
     /// Move traffic off this node or one link
-    #[command(
-        after_help = "It is kept across restarts.\n\nExamples:\n  weft drain\n  weft drain --interface eth1 --soft"
-    )]
-    Drain(operate::DrainArgs),
+    #[command(after_help = "It is kept across restarts. It warns if it cuts a node off.\n\n\
+                      Examples:\n  weft drain --safe --wait\n  weft drain eth1 --soft")]
+    Drain(drain::DrainArgs),
     /// End a drain, hard or soft
-    #[command(after_help = "Examples:\n  weft undrain\n  weft undrain --interface eth1")]
-    Undrain(operate::DrainArgs),
+    #[command(after_help = "Examples:\n  weft undrain\n  weft undrain eth1")]
+    Undrain(drain::Subject),
     /// Change a link
     #[command(subcommand)]
     Link(operate::LinkCommand),
@@ -143,6 +177,12 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
+    /// Run the command that shows something
+    #[command(hide = true)]
+    Show {
+        #[arg(required = true, trailing_var_arg = true)]
+        words: Vec<OsString>,
+    },
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Man { directory: PathBuf },
@@ -151,7 +191,7 @@ enum Command {
 /// Runs the command that the process's arguments name. It serves the binary, and is no part of the promised API.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    dispatch(Cli::parse()).unwrap_or_else(|error| {
+    dispatch(parse(std::env::args_os()).unwrap_or_else(|error| error.exit())).unwrap_or_else(|error| {
         if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
             return ExitCode::SUCCESS;
         }
@@ -160,13 +200,30 @@ pub fn main() -> ExitCode {
     })
 }
 
-fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
+fn parse(args: impl IntoIterator<Item = OsString>) -> Result<Cli, clap::Error> {
+    let matches = Cli::command().try_get_matches_from(args)?;
+    let socket_is_flag = matches.value_source("socket") == Some(ValueSource::CommandLine);
+    Ok(Cli { socket_is_flag, ..Cli::from_arg_matches(&matches)? })
+}
+
+/// Runs what `show` with `words` stands for, with the flags that came before them.
+fn show(client: Client, words: &[OsString]) -> Result<ExitCode> {
+    let meant =
+        habits::translate(words).map_err(|cause| Cli::command().error(ErrorKind::InvalidSubcommand, cause));
+    let cli =
+        meant.and_then(|args| parse(["weft".into()].into_iter().chain(args))).unwrap_or_else(|it| it.exit());
+    let socket = if cli.socket_is_flag { cli.socket } else { client.socket };
+    dispatch(Cli { socket, json: cli.json || client.json, ..cli })
+}
+
+fn dispatch(Cli { socket, socket_is_flag, json, command }: Cli) -> Result<ExitCode> {
     let client = Client { socket, json };
     match command {
         Command::Lab(args) => return lab::run(args, json),
-        Command::Run(args) => daemon::run(&args.config),
+        Command::Show { words } => return show(client, &words),
+        Command::Run(args) => daemon::run(&args.path(), socket_is_flag.then_some(&client.socket)),
         Command::Keygen { file } => local::keygen(&file, json),
-        Command::Check(args) => local::check(&args.config, json),
+        Command::Check(args) => local::check(&args.path(), json),
         Command::Cleanup { config } => local::cleanup(config.as_deref(), json),
         Command::Completions { shell } => local::completions(shell),
         Command::Man { directory } => local::manual(&directory),
@@ -179,10 +236,12 @@ fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
         Command::Topology(args) => routes::topology(&client, args),
         Command::Labels => routes::labels(&client),
         Command::Prefix(command) => prefix::run(&client, command),
-        Command::Drain(args) => {
-            operate::drain(&client, args.interface, if args.soft { Drain::Soft } else { Drain::Hard })
-        }
-        Command::Undrain(args) => operate::drain(&client, args.interface, Drain::None),
+        Command::Events(args) => events::run(&client, args),
+        Command::WhatIf(args) => what_if::what_if(&client, args),
+        Command::Audit(args) => what_if::audit(&client, args),
+        Command::Bundle { file } => bundle::run(&client, file),
+        Command::Drain(args) => drain::drain(&client, args),
+        Command::Undrain(subject) => drain::undrain(&client, subject),
         Command::Link(command) => operate::link(&client, command),
         Command::Policy(command) => operate::policy(&client, command),
         Command::Apply(args) => operate::apply(&client, args),
@@ -196,9 +255,35 @@ fn dispatch(Cli { socket, json, command }: Cli) -> Result<ExitCode> {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
+
+    #[test]
+    fn abbreviations_and_synonyms_find_their_command() {
+        let command_of = |line: &str| {
+            let matches =
+                Cli::command().try_get_matches_from(["weft"].into_iter().chain(line.split(' '))).ok()?;
+            let levels = std::iter::successors(matches.subcommand(), |(_, inner)| inner.subcommand());
+            Some(levels.map(|(name, _)| name).collect::<Vec<_>>().join(" "))
+        };
+        for (line, command) in [
+            ("route", "routes"),
+            ("neigh", "neighbors"),
+            ("int", "interfaces"),
+            ("sh ip route", "show"),
+            ("prefix add 10.0.0.0/8", "prefix advertise"),
+            ("prefix del 10.0.0.0/8", "prefix withdraw"),
+            ("kv list", "kv dump"),
+            ("kv rm key", "kv clear"),
+            ("fib hist", "fib history"),
+            ("lab log", "lab logs"),
+            ("lab ls", "lab list"),
+            ("check weft.toml", "check"),
+            ("drain eth1", "drain"),
+        ] {
+            assert_eq!(command_of(line).as_deref(), Some(command), "{line}");
+        }
+        assert_eq!(command_of("st"), None);
+    }
 
     #[test]
     fn every_example_in_the_help_parses() {

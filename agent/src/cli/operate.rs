@@ -13,35 +13,13 @@ use super::{
 };
 use crate::api::{
     self,
-    links::{SetDrain, SetMetric},
+    links::SetMetric,
     settings::{self, Done},
 };
 use weft_core::{
     decision::{RibPolicy, Statement},
     policy::PrefixRange,
-    route::Drain,
 };
-
-#[derive(Args)]
-pub(super) struct DrainArgs {
-    /// Only this link
-    #[arg(long, value_name = "IF")]
-    pub(super) interface: Option<String>,
-    /// A soft drain raises the cost, so it is still used when there is no other way
-    #[arg(long)]
-    pub(super) soft: bool,
-}
-
-pub(super) fn drain(client: &Client, interface: Option<String>, drain: Drain) -> Result<()> {
-    client.show(Call::post("/v1/drain").body(SetDrain { interface, drain })?, |set: &SetDrain| {
-        let subject = set.interface.as_deref().map_or("This node".into(), output::printable);
-        output::line(if drain == Drain::None {
-            format!("{subject} is in service.")
-        } else {
-            format!("{subject} is drained ({drain}).")
-        })
-    })
-}
 
 #[derive(Subcommand)]
 pub(super) enum LinkCommand {
@@ -97,7 +75,7 @@ pub(super) enum PolicyCommand {
         prefixes: Vec<PrefixRange>,
     },
     /// Show the RIB policy
-    #[command(after_help = "Example:\n  weft policy show")]
+    #[command(alias = "list", after_help = "Example:\n  weft policy show")]
     Show,
     /// End the RIB policy
     #[command(after_help = "Example:\n  weft policy clear")]

@@ -23,9 +23,11 @@ pub(super) enum Command {
     #[command(after_help = "Examples:\n  weft prefix advertise 2001:db8:1::/48 192.0.2.0/24\n  \
                             weft prefix advertise 0.0.0.0/0 --path-preference 200 --tag exit\n  \
                             weft prefix advertise --file prefixes.txt")]
+    #[command(aliases = ["add", "announce"])]
     Advertise(Selection),
     /// Withdraw prefixes
     #[command(after_help = "Example:\n  weft prefix withdraw 192.0.2.0/24")]
+    #[command(aliases = ["delete", "remove", "rm"])]
     Withdraw(Chosen),
     /// Make these the only prefixes of a source
     #[command(
@@ -34,6 +36,7 @@ pub(super) enum Command {
     Sync(Selection),
     /// List the prefixes that this node originates
     #[command(after_help = "Example:\n  weft prefix list --source api")]
+    #[command(aliases = ["ls", "show"])]
     List {
         /// Only those of this source
         #[arg(long)]

@@ -22,12 +22,17 @@ pub(crate) struct Daemon {
 }
 
 impl Daemon {
-    /// It needs a tokio runtime.
-    pub(crate) async fn start(path: &Path, config: Config, started: Instant) -> Result<Self> {
+    /// It needs a tokio runtime. `socket` takes the place of the config's.
+    pub(crate) async fn start(
+        path: &Path,
+        config: Config,
+        socket: Option<&Path>,
+        started: Instant,
+    ) -> Result<Self> {
         let config = Arc::new(config);
         let prepared = Prepared::new(path, config.clone())?;
         // Before the runtime writes to the kernel: the socket may belong to an agent that is running.
-        let listeners = api::Listeners::bind(&config)?;
+        let listeners = api::Listeners::bind(&config, socket)?;
         let (engine, handle) = prepared.start(started).await?;
         let server = listeners.serve(handle.clone())?;
         Ok(Self { engine, handle, server })

@@ -15,7 +15,7 @@ use crate::{
     runtime::{self, Handle},
 };
 
-pub(crate) fn run(path: &Path) -> Result<()> {
+pub(crate) fn run(path: &Path, socket: Option<&Path>) -> Result<()> {
     let started = Instant::now();
     abort_on_panic();
     runtime::block_on(async {
@@ -27,7 +27,7 @@ pub(crate) fn run(path: &Path) -> Result<()> {
         let config = crate::files::load_config(path)?;
         logging::start(&config);
         runtime::host::raise_file_limit();
-        let agent = Daemon::start(path, config, started).await?;
+        let agent = Daemon::start(path, config, socket, started).await?;
         tokio::spawn(obey(signals, agent.handle()));
         tokio::spawn(report(agent.handle()));
         agent.run().await

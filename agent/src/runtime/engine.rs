@@ -19,6 +19,7 @@ use weft_proto::{AreaName, NodeName, Prefix};
 use weft_spark::{Command, Service};
 
 use super::{
+    events::Recorder,
     handle::{Call, Handle, Shared},
     inbox::Inbox,
     probes::Probes,
@@ -75,6 +76,7 @@ pub(crate) struct Engine {
     pub(super) node: Node,
     pub(super) transport: Transport,
     pub(super) subscribers: Subscribers,
+    pub(super) events: Recorder,
     pub(super) comparing: Vec<Comparing>,
     /// Seconds from an event to the kernel's acknowledgement of the routes that it changed.
     pub(super) convergence: Histogram,
@@ -124,6 +126,7 @@ impl Engine {
             statics_changed: statics_changed.clone(),
         });
         let engine = Self {
+            events: Recorder::new(node.config().node.clone()),
             node,
             transport,
             subscribers: Subscribers::default(),
@@ -289,7 +292,10 @@ impl Engine {
                     saver.save(checkpoint);
                 }
             }
-            Output::Changes(changes) => self.subscribers.publish(&changes),
+            Output::Changes(changes) => {
+                self.events.note(&changes, *self.phase.borrow() == Phase::Initialized);
+                self.subscribers.publish(&changes);
+            }
             Output::Compared(done) => {
                 let waiting = self
                     .comparing

@@ -4,6 +4,7 @@
 //! heartbeat, no large write delays a flood, and no client delays anything.
 
 mod engine;
+mod events;
 mod forwarding;
 mod handle;
 pub(crate) mod host;

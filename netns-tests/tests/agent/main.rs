@@ -17,4 +17,5 @@ mod state;
 mod strangers;
 mod transport;
 mod trust;
+mod what_if;
 mod with_a_crowd;

@@ -8,6 +8,7 @@ use std::{
 use prost::Message;
 use weft_core::{
     config::{self, Config, Place},
+    decision::what_if::{Change, Sketch, SketchEnd, SketchNode},
     features::Features,
     intent::Intent,
     kvstore::{PeerAction, PeerEvent, RoutingKey},
@@ -18,7 +19,7 @@ use weft_core::{
 use weft_fib::{FibReport, InterfaceAddress};
 use weft_lab::topology::{Format, Topology};
 use weft_proto::{
-    Link, NodeName, Prefix,
+    Link, Metric, NodeName, Prefix,
     wire::{
         kvstore::{Frame, Open, Value, frame::Body},
         routing::{ImportPolicy, ImportRule},
@@ -32,7 +33,7 @@ use weft_tests::{Plan, address};
 type Target = fn(&[u8]);
 
 /// Every target, by name.
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 13] = [
     ("spark", spark),
     ("echo", |data| _ = weft_spark::echo::Echo::decode(data)),
     ("peer", peer),
@@ -41,6 +42,7 @@ pub const TARGETS: [(&str, Target); 12] = [
     ("state", state),
     ("config", config),
     ("text", text),
+    ("what_if", what_if),
     ("lab", |data| topology(Format::Toml, data)),
     ("clab", |data| topology(Format::Containerlab, data)),
     ("gml", |data| topology(Format::Gml, data)),
@@ -284,6 +286,28 @@ fn text(data: &[u8]) {
     }
 }
 
+/// Changes, one on each line, to a ring of four nodes in two areas.
+fn what_if(data: &[u8]) {
+    let text = String::from_utf8_lossy(data);
+    let changes = text.lines().filter_map(|line| line.split_once('='));
+    let changes: Vec<Change> =
+        changes.filter_map(|(kind, operands)| Change::parse(kind, operands).ok()).collect();
+    let nodes = (0..4).map(|node| SketchNode {
+        name: format!("r{node}").parse().expect("a valid name"),
+        prefixes: vec![Plan::loopback(node)],
+        transit: true,
+    });
+    let links = (0..4).map(|link| {
+        let end = |node| SketchEnd { node, interface: format!("eth{link}"), metric: Metric::DEFAULT };
+        (format!("a{}", link / 2).parse().expect("a valid name"), vec![end(link), end((link + 1) % 4)])
+    });
+    let sketch = Sketch { nodes: nodes.collect(), links: links.collect() };
+    if let Ok(forecast) = sketch.snapshot(Instant::now()).expect("a valid sketch").what_if(&changes, None, 2)
+    {
+        assert!(forecast.lost_total <= forecast.changed_total && forecast.changed_total <= 3);
+    }
+}
+
 fn topology(format: Format, data: &[u8]) {
     if let Ok(topology) = Topology::parse_checked(format, Path::new("fuzzed"), data, config::check_key_names)
     {
@@ -381,6 +405,9 @@ pub fn seeds(name: &str) -> Vec<Vec<u8>> {
             "route/10.0.0.0/8",
             &format!("{} # key\n", "ab".repeat(32)),
         ]),
+        "what_if" => {
+            texts(&["fail-link=r0:eth0 r1\nsoft-drain=r2\nmetric=r2 r3 50\nfail-node=r3\ndrain-link=r1 r2"])
+        }
         "lab" => texts(&[
             "[[node]]\nname = 'a'\nprefixes = ['10.0.0.0/8']\n[[link]]\nnodes = ['a', 'b']\nmetric = 5\narea = 'x'",
         ]),

@@ -10,6 +10,7 @@ mod readiness;
 mod reroute;
 mod restarts;
 mod segments;
+mod what_if;
 
 use std::time::Duration;
 

@@ -7,6 +7,7 @@
 mod area;
 mod border;
 mod conflict;
+pub mod events;
 mod export;
 mod graph;
 mod marks;
@@ -25,6 +26,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod topology;
+pub mod what_if;
 
 use std::{
     collections::BTreeSet,
@@ -304,6 +306,11 @@ impl Decision {
     /// How much longer than that a slow node is waited for.
     pub(crate) fn ordering_patience(&self) -> Duration {
         self.ordering.patience(&self.areas)
+    }
+
+    /// Whether any next hops wait for their turn.
+    pub(crate) fn defers_next_hops(&self) -> bool {
+        self.ordering.deadline().is_some()
     }
 
     /// Whether every neighbour has said that it has finished the last ordered update.

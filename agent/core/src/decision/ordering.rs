@@ -57,7 +57,7 @@ pub(crate) struct Standing {
     pub(crate) published: bool,
     /// The kernel has all next hops that it has been given.
     pub(crate) installed: bool,
-    /// The node is about to remove its routes, and so waits for every neighbour to finish.
+    /// The node is about to remove its routes, or an operator waits for a drain. Either waits for every neighbour to finish.
     pub(crate) leaving: bool,
 }
 

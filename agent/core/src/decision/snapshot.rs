@@ -25,10 +25,12 @@ use crate::{
 /// The routing keys of a node's areas, with its config.
 #[derive(Clone)]
 pub struct Snapshot {
-    config: Arc<Config>,
-    areas: TiVec<AreaId, AreaSnapshot>,
+    pub(super) config: Arc<Config>,
+    pub(super) areas: TiVec<AreaId, AreaSnapshot>,
     rib_policy: Option<RibPolicy>,
     taken: Instant,
+    /// Whether it was made from a topology on paper, of which everything is known.
+    pub(super) is_sketch: bool,
 }
 
 #[derive(Clone)]
@@ -48,8 +50,31 @@ impl AreaSnapshot {
     }
 
     /// What `node` says of its links, if it is in the area.
-    fn adjacencies(&self, node: &NodeName) -> Option<AdjacencyDb> {
+    pub(super) fn adjacencies(&self, node: &NodeName) -> Option<AdjacencyDb> {
         AdjacencyDb::decode(self.value(RoutingKey::Adjacencies, node)?).ok()
+    }
+
+    /// The nodes that have an `adj:` key.
+    pub(super) fn members(&self) -> impl Iterator<Item = NodeName> {
+        self.routing_keys().filter(|(kind, ..)| *kind == RoutingKey::Adjacencies).map(|(_, node, _)| node)
+    }
+
+    pub(super) fn set_adjacencies(&mut self, node: &NodeName, db: &AdjacencyDb) {
+        let key = RoutingKey::Adjacencies.of(node);
+        self.keys.retain(|(other, _)| *other != key);
+        self.keys.push((key, db.encode_to_vec().into()));
+    }
+
+    /// All that `node` advertises.
+    pub(super) fn prefixes(&self, node: &NodeName) -> PrefixTable {
+        let shards = self.keys.iter().filter(|(key, _)| is_shard_of(key, node));
+        let tables: Vec<PrefixTable> = shards.filter_map(|(_, value)| PrefixTable::decode(value)).collect();
+        tables.iter().flat_map(PrefixTable::iter).map(|(prefix, it)| (prefix, it.clone())).collect()
+    }
+
+    pub(super) fn set_prefixes(&mut self, node: &NodeName, table: &PrefixTable) {
+        self.keys.retain(|(key, _)| !is_shard_of(key, node));
+        self.keys.push((RoutingKey::Prefixes(0).of(node), table.to_wire().encode_to_vec().into()));
     }
 
     /// The import policy that `node` has published.
@@ -64,6 +89,10 @@ impl AreaSnapshot {
     }
 }
 
+fn is_shard_of(key: &str, node: &NodeName) -> bool {
+    matches!(RoutingKey::parse(key), Some((RoutingKey::Prefixes(_), owner)) if owner == node.as_str())
+}
+
 impl Snapshot {
     pub(crate) fn new(
         config: Arc<Config>,
@@ -71,7 +100,7 @@ impl Snapshot {
         rib_policy: Option<RibPolicy>,
         taken: Instant,
     ) -> Self {
-        Self { config, areas, rib_policy, taken }
+        Self { config, areas, rib_policy, taken, is_sketch: false }
     }
 
     /// Runs Decision from the start, for the node that took the snapshot.
@@ -135,7 +164,7 @@ impl Snapshot {
         found
     }
 
-    fn graph(&self, area: &AreaSnapshot) -> Graph {
+    pub(super) fn graph(&self, area: &AreaSnapshot) -> Graph {
         let mut graph = Graph::new(&self.config.node);
         for (kind, node, value) in area.routing_keys() {
             if kind == RoutingKey::Adjacencies {

@@ -5,7 +5,7 @@ use weft_proto::{NodeName, Prefix};
 
 use super::{
     Advertisement, Decision,
-    graph::Graph,
+    graph::{Edge, Graph},
     selection::{self, Candidate, Rank},
     spf::Spf,
 };
@@ -45,7 +45,7 @@ pub struct TopologyNode {
 }
 
 /// A link of an area.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 pub struct TopologyLink {
     /// The end with the lower name.
@@ -143,23 +143,40 @@ fn nodes(graph: &Graph, spf: &Spf) -> Vec<TopologyNode> {
 fn links(graph: &Graph) -> Vec<TopologyLink> {
     let mut links = Vec::new();
     for (id, node) in graph.nodes() {
-        for edge in node.edges.iter().filter(|edge| node.name < graph.node(edge.to).name) {
-            let far = graph.node(edge.to);
-            let back = far.edges.iter().find(|back| {
-                (back.to, back.ifindex, back.remote_ifindex) == (id, edge.remote_ifindex, edge.ifindex)
-            });
-            links.push(TopologyLink {
-                a: node.name.to_string(),
-                b: far.name.to_string(),
-                a_ifindex: edge.ifindex,
-                b_ifindex: edge.remote_ifindex,
-                cost: edge.cost,
-                reverse_cost: back.map_or(edge.cost, |back| back.cost),
-                drained: edge.drained,
-            });
-        }
+        let edges = node.edges.iter().filter(|edge| node.name < graph.node(edge.to).name);
+        links.extend(edges.map(|edge| link(graph, id, edge, way_back(graph, id, edge))));
     }
     links
+}
+
+/// The links of the node `id` that neither end holds back.
+pub(super) fn ready_links(graph: &Graph, id: NodeId) -> impl Iterator<Item = TopologyLink> {
+    graph.node(id).edges.iter().filter_map(move |edge| {
+        let back = way_back(graph, id, edge)?;
+        Some(match graph.node(id).name < graph.node(edge.to).name {
+            true => link(graph, id, edge, Some(back)),
+            false => link(graph, edge.to, back, Some(edge)),
+        })
+    })
+}
+
+fn way_back<'a>(graph: &'a Graph, from: NodeId, edge: &Edge) -> Option<&'a Edge> {
+    let mut edges = graph.node(edge.to).edges.iter();
+    edges.find(|back| {
+        (back.to, back.ifindex, back.remote_ifindex) == (from, edge.remote_ifindex, edge.ifindex)
+    })
+}
+
+fn link(graph: &Graph, from: NodeId, edge: &Edge, back: Option<&Edge>) -> TopologyLink {
+    TopologyLink {
+        a: graph.node(from).name.to_string(),
+        b: graph.node(edge.to).name.to_string(),
+        a_ifindex: edge.ifindex,
+        b_ifindex: edge.remote_ifindex,
+        cost: edge.cost,
+        reverse_cost: back.map_or(edge.cost, |back| back.cost),
+        drained: edge.drained,
+    }
 }
 
 /// The ends of the paths that `spf` has to `destination`, and their rank among those of other areas.

@@ -9,6 +9,7 @@ mod checkpoint;
 mod io;
 mod programmer;
 mod query;
+mod settling;
 mod startup;
 #[cfg(test)]
 mod tests;
@@ -24,10 +25,12 @@ use checkpoint::Checkpointer;
 pub use io::{Input, Output, Start};
 use programmer::Programmer;
 pub use query::{AreaStatus, Label, Status};
+pub use settling::Settling;
 pub use startup::{Awaited, SYNC_PATIENCE};
 use startup::{Progress, Startup, Wait};
 use transit::Transit;
 pub use transit::TransitFault;
+pub(crate) use transit::{add_penalty, remove_penalty};
 use typed_index_collections::TiVec;
 use weft_fib::{FibReport, LinkEvent};
 use weft_proto::{
@@ -69,6 +72,8 @@ pub struct Node {
     transit: Transit,
     /// Whether the last poll has left work for the next.
     poll_again: bool,
+    /// How many callers wait for traffic to move.
+    settling: usize,
     outputs: Vec<Output>,
 }
 
@@ -92,6 +97,7 @@ impl Node {
             advertiser: Advertiser::new(&config, features, now),
             transit: Transit::new(),
             poll_again: false,
+            settling: 0,
             programmer: Programmer::default(),
             checkpointer: Checkpointer::new(started, uptime, now),
             outputs: Vec::new(),
@@ -305,7 +311,7 @@ impl Node {
         Standing {
             published: self.is_advertising() && self.advertiser.is_up_to_date(),
             installed: self.programmer.has_installed_next_hops(),
-            leaving: self.is_leaving(),
+            leaving: self.is_leaving() || self.settling > 0,
         }
     }
 

@@ -81,14 +81,14 @@ impl Transit {
 }
 
 /// Raises the metrics in `db`, if it says that the node cannot forward.
-pub(super) fn add_penalty(db: &mut AdjacencyDb) {
+pub(crate) fn add_penalty(db: &mut AdjacencyDb) {
     for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward) {
         adjacency.metric = Metric::saturating(u64::from(adjacency.metric + PENALTY)).get();
     }
 }
 
 /// Undoes [`add_penalty`].
-pub(super) fn remove_penalty(db: &mut AdjacencyDb) {
+pub(crate) fn remove_penalty(db: &mut AdjacencyDb) {
     for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward) {
         adjacency.metric = adjacency.metric.saturating_sub(PENALTY).max(1);
     }

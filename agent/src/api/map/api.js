@@ -23,8 +23,14 @@
  * @typedef {{ sequence: number, time_ms: number, kind: string, dry_run: boolean, reverted: boolean,
  *   totals: { create: number, update: number, delete: number, failed: number }, changed: string[],
  *   operations: Operation[] }} Transaction
- * @typedef {{ "v1/status": Status, "v1/topology": Topology, "v1/interfaces": Interface[], "v1/routes": Route[],
- *   "v1/paths": Paths, "scheduler/txn-history": Transaction[] }} Replies
+ * @typedef {{ sequence: number, time_ms: number, age_ms: number, area: string, kind: string, node: string | null,
+ *   link: TopologyLink | null, text: string }} TopologyEvent
+ * @typedef {{ prefix: string, before: string[], after: string[], after_cost: number | null }} ChangedRoute
+ * @typedef {{ from: string, cut_off: string[], separated: string[], changed: ChangedRoute[], changed_total: number,
+ *   lost_total: number, notes: string[] }} Forecast
+ * @typedef {{ "v1/events": TopologyEvent[], "v1/what-if": Forecast, "v1/status": Status,
+ *   "v1/topology": Topology, "v1/interfaces": Interface[], "v1/routes": Route[], "v1/paths": Paths,
+ *   "scheduler/txn-history": Transaction[] }} Replies
  */
 
 const PATIENCE_MS = 10_000;

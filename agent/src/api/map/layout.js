@@ -12,26 +12,21 @@ const MAX_TIER_WIDTH = 48;
 /** In a larger graph, distances are kept only to this many nodes, so that the work grows linearly. */
 const MAX_PIVOTS = 200;
 const ROUNDS = 40;
-/** A picture is only adjusted, and not drawn afresh, if at least this share of its nodes is in it already. */
-const MOSTLY = 0.8;
 
 /**
  * @param {string[]} unsorted
  * @param {{ a: string, b: string }[]} links
- * @param {Map<string, Point>} previous Where nodes are now.
  * @returns {Map<string, Point>}
  */
-export function arrange(unsorted, links, previous) {
+export function arrange(unsorted, links) {
   const names = [...unsorted].sort(byName);
   const index = new Map(names.map((name, position) => [name, position]));
   /** @type {Edge[]} */
-  const edges = links.map(({ a, b }) => [index.get(a) ?? 0, index.get(b) ?? 0]);
-  const points =
-    inTiers(names, edges) ??
-    byDistance(
-      names.map((name) => previous.get(name)),
-      edges,
-    );
+  const all = links.map(({ a, b }) => [index.get(a) ?? 0, index.get(b) ?? 0]);
+  // Neither the order of the links nor their number between two nodes may have a say.
+  const edges = [...new Map(all.map((edge) => [edge.join(), edge])).values()];
+  edges.sort((x, y) => x[0] - y[0] || x[1] - y[1]);
+  const points = inTiers(names, edges) ?? byDistance(names.length, edges);
   return new Map(names.map((name, position) => [name, points[position]]));
 }
 
@@ -70,27 +65,23 @@ function inTiers(names, edges) {
 /**
  * Moves pairs of nodes, in random order and by shrinking steps, towards being as far apart as they are in hops.
  * This is stochastic gradient descent on the stress of the drawing.
- * @param {(Point | undefined)[]} start
+ * @param {number} count
  * @param {Edge[]} edges
  * @returns {Point[]}
  */
-function byDistance(start, edges) {
+function byDistance(count, edges) {
   const random = seeded();
-  const adjusting = start.filter(Boolean).length >= MOSTLY * start.length;
   /** @type {number[][]} */
-  const neighbors = start.map(() => []);
+  const neighbors = Array.from({ length: count }, () => []);
   for (const [a, b] of edges) {
     neighbors[a].push(b);
     neighbors[b].push(a);
   }
-  const points = start.map((point, node) => {
-    const near = adjusting ? (point ?? neighbors[node].map((other) => start[other]).find(Boolean)) : undefined;
-    return { x: (near?.x ?? 0) + random() / 10, y: (near?.y ?? 0) + random() / 10 };
-  });
+  const points = neighbors.map(() => ({ x: random() / 10, y: random() / 10 }));
 
   const pairs = distances(neighbors, edges);
   const longest = pairs.reduce((most, pair) => Math.max(most, pair.hops), 1);
-  const [first, last] = [adjusting ? 2 : longest ** 2, 0.02];
+  const [first, last] = [longest ** 2, 0.02];
   for (let round = 0; round < ROUNDS; round++) {
     const step = first * (last / first) ** (round / (ROUNDS - 1));
     for (let left = pairs.length; left > 0; left--) {
@@ -108,7 +99,7 @@ function byDistance(start, edges) {
       b.y += share * dy;
     }
   }
-  return adjusting ? points : level(points);
+  return level(points);
 }
 
 /**

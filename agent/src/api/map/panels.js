@@ -4,10 +4,25 @@ import { byId, fill, html, say, show } from "./dom.js";
 import { byName } from "./fabric.js";
 import { tintOf } from "./scene.js";
 
-/** @import { Interface, NextHop, Operation, Paths, Route, Status, Step, Transaction } from "./api.js" */
+/** @import { Forecast, Interface, NextHop, Operation, Paths, Route, Status, Step } from "./api.js" */
+/** @import { TopologyEvent, Transaction } from "./api.js" */
 /** @import { Fabric } from "./fabric.js" */
 
 const LISTED_PATHS = 64;
+const LISTED_EVENTS = 100;
+const LISTED_NODES = 12;
+/** @type {Record<string, string>} */
+const EVENT_TONES = {
+  link_up: "good",
+  link_undrained: "good",
+  node_reachable: "good",
+  node_undrained: "good",
+  link_drained: "warn",
+  node_drained: "warn",
+  node_soft_drained: "warn",
+  link_down: "bad",
+  node_unreachable: "bad",
+};
 /** @type {Record<string, string>} */
 const ROUTE_TONES = { installed: "good", pending: "warn", failed: "bad", unreachable: "bad" };
 
@@ -110,9 +125,54 @@ export function showFabric(fabric, { fib }) {
   show("areas", areas, () => areas.map((area) => html("span", `key ${tintOf(fabric, area)}`, `area ${area}`)));
   const names = nodes.map((node) => node.name).sort(byName);
   show("names", names, () => names.map((name) => html("option", "", name)));
-  show("changes", fabric.changes, () =>
-    fabric.changes.map(({ at, tone, text }) => html("li", "", clock(at), html("span", tone, text))),
+}
+
+/** @param {TopologyEvent[]} events The oldest first. */
+export function showEvents(events) {
+  const newest = events.slice(-LISTED_EVENTS).reverse();
+  show(
+    "changes",
+    newest.map(({ sequence, text }) => [sequence, text]),
+    () => newest.map((it) => html("li", "", clock(it.time_ms), html("span", EVENT_TONES[it.kind], it.text))),
   );
+}
+
+/**
+ * @param {string[]} names
+ * @returns {string}
+ */
+function someOf(names) {
+  const more = names.length - LISTED_NODES;
+  return [...names].sort(byName).slice(0, LISTED_NODES).join(", ") + (more > 0 ? ` and ${more} more` : "");
+}
+
+/**
+ * @param {string} subject What fails. Without one the panel is hidden.
+ * @param {Forecast | string} found What would happen, or what to say instead.
+ * @param {string[]} stranded The nodes that would be cut off.
+ */
+export function showPreview(subject, found, stranded) {
+  byId("preview-panel").hidden = !subject;
+  say("preview-title", `If ${subject} fails`);
+  show("preview", [found, stranded], () => {
+    if (typeof found === "string") return [html("li", "quiet", found)];
+    const { from, changed, changed_total, lost_total, notes } = found;
+    const routes = changed.map(({ prefix, before, after, after_cost }) => {
+      const then = after_cost === null ? html("span", "bad", "no route") : after.join(", ") || "local";
+      const dropped = before.filter((name) => !after.includes(name));
+      const onlyDrops = after.length > 1 && dropped.length > 0 && after.every((name) => before.includes(name));
+      const move = onlyDrops ? [`without ${dropped.join(", ")}`] : [`${before.join(", ") || "none"} → `, then];
+      return html("li", "reroute", html("code", "", prefix), html("span", "", ...move));
+    });
+    const [more, moved] = [changed_total - changed.length, changed_total - lost_total];
+    return [
+      html("li", `verdict ${stranded.length ? "bad" : "good"}`, `Cut off: ${someOf(stranded) || "no other node"}`),
+      html("li", "", `${counted(moved, "route")} of ${from} would move, ${lost_total} would be lost`),
+      ...routes,
+      ...(more > 0 ? [html("li", "quiet", `and ${more.toLocaleString("en")} more`)] : []),
+      ...notes.map((note) => html("li", "quiet", note)),
+    ];
+  });
 }
 
 /**

@@ -16,6 +16,8 @@ import { arrange, bounds } from "./layout.js";
  * @typedef {{ group: SVGGElement, strokes: SVGPathElement[], label: SVGTextElement,
  *   title: SVGTitleElement }} LinkShape
  * @typedef {{ ends: string[], steps: Step[] }} Focus
+ * @typedef {{ node?: string, link?: string }} Target A node's name, a link's key, or neither.
+ * @typedef {Target & { stranded: string[] }} Preview
  */
 
 const MARGIN = { x: 70, y: 68 };
@@ -77,11 +79,16 @@ function nodeShape(name) {
   return { group, ...parts };
 }
 
-/** @returns {LinkShape} */
-function linkShape() {
+/**
+ * @param {string} key
+ * @returns {LinkShape}
+ */
+function linkShape(key) {
   const [title, label] = [svg("title", ""), svg("text", "")];
   const strokes = ["grip", "wire", "flow"].map((kind) => svg("path", kind));
-  return { group: svg("g", "", title, ...strokes, label), strokes, label, title };
+  const group = svg("g", "", title, ...strokes, label);
+  group.dataset.key = key;
+  return { group, strokes, label, title };
 }
 
 export class Scene {
@@ -94,19 +101,21 @@ export class Scene {
   #links = new Map();
   /** @type {Map<string, Point>} */
   #places = new Map();
-  /** @type {Set<string>} The pairs of linked nodes that the layout has taken into account. */
-  #arranged = new Set();
+  /** The nodes and the linked pairs that the layout is of. */
+  #arranged = "";
   #extent = { x: 0, y: 0, width: 0, height: 0 };
   #view = { zoom: 1, x: 0, y: 0 };
   /** @type {Focus} */
   #focus = { ends: [], steps: [] };
+  /** @type {Preview} */
+  #preview = { stranded: [] };
   #ruler = /** @type {CanvasRenderingContext2D} */ (document.createElement("canvas").getContext("2d"));
   #drawDue = false;
 
   /**
    * @param {Element} root
    * @param {Fabric} fabric
-   * @param {(name: string | null) => void} onClick Gets null for a click beside every node.
+   * @param {(target: Target) => void} onClick
    */
   constructor(root, fabric, onClick) {
     this.#root = root;
@@ -116,13 +125,13 @@ export class Scene {
     this.#followPointer(/** @type {SVGSVGElement} */ (root), onClick);
   }
 
-  /** Follows the fabric. Nodes move only when something new appears, never because of a failure. */
+  /** Follows the fabric. What has failed is still a part of it, so a failure moves no node. */
   update() {
     const { nodes, links } = this.#fabric;
-    const pairs = [...links.values()].map(pairOf);
-    if ([...nodes.keys()].some((name) => !this.#places.has(name)) || pairs.some((pair) => !this.#arranged.has(pair))) {
-      this.#places = arrange([...nodes.keys()], [...links.values()], this.#places);
-      this.#arranged = new Set(pairs);
+    const shape = [...new Set([...nodes.keys(), ...[...links.values()].map(pairOf)])].sort().join();
+    if (shape !== this.#arranged) {
+      this.#places = arrange([...nodes.keys()], [...links.values()]);
+      this.#arranged = shape;
       this.#extent = bounds([...this.#places.values()]);
     }
     reconcile(this.#nodes, nodes, this.#layers.nodes, nodeShape);
@@ -132,7 +141,7 @@ export class Scene {
 
   /** Arranges the nodes afresh. */
   tidy() {
-    this.#places.clear();
+    this.#arranged = "";
     this.update();
     this.fit();
   }
@@ -160,17 +169,25 @@ export class Scene {
     this.#redraw();
   }
 
+  /** @param {Preview} preview */
+  preview(preview) {
+    this.#preview = preview;
+    this.#redraw();
+  }
+
   /**
    * @param {SVGSVGElement} root
-   * @param {(name: string | null) => void} onClick
+   * @param {(target: Target) => void} onClick
    */
   #followPointer(root, onClick) {
-    /** @type {(Point & { name: string | null, dragging: boolean }) | null} */
+    /** @type {(Point & Target & { dragging: boolean }) | null} */
     let press = null;
     root.addEventListener("pointerdown", (event) => {
       if (event.button !== 0 || !event.isPrimary) return;
-      const name = /** @type {Element} */ (event.target).closest(".node")?.getAttribute("data-name") ?? null;
-      press = { x: event.clientX, y: event.clientY, name, dragging: false };
+      const target = /** @type {Element} */ (event.target);
+      const node = target.closest(".node")?.getAttribute("data-name") ?? undefined;
+      const link = target.closest(".link")?.getAttribute("data-key") ?? undefined;
+      press = { x: event.clientX, y: event.clientY, node, link, dragging: false };
       root.setPointerCapture(event.pointerId);
     });
     root.addEventListener("pointermove", (event) => {
@@ -178,13 +195,13 @@ export class Scene {
       const [dx, dy] = [event.clientX - press.x, event.clientY - press.y];
       if (!press.dragging && Math.hypot(dx, dy) < SLOP) return;
       press = { ...press, x: event.clientX, y: event.clientY, dragging: true };
-      const place = this.#places.get(press.name ?? "");
+      const place = this.#places.get(press.node ?? "");
       const [moved, scale] = place ? [place, this.#scale()] : [this.#view, { x: 1, y: 1 }];
       moved.x += dx / scale.x;
       moved.y += dy / scale.y;
       this.#redraw();
     });
-    root.addEventListener("pointerup", () => press && !press.dragging && onClick(press.name));
+    root.addEventListener("pointerup", () => press && !press.dragging && onClick(press));
     root.addEventListener("lostpointercapture", () => (press = null));
     root.addEventListener(
       "wheel",
@@ -256,7 +273,8 @@ export class Scene {
 
         const backward = used.has(`${link.b} ${link.a} ${link.b_ifindex}`);
         const chosen = !gone && (backward || used.has(`${link.a} ${link.b} ${link.a_ifindex}`));
-        const flags = classes({ link: true, chosen, backward, gone, drained: link.drained && !gone });
+        const failing = link.key === this.#preview.link || [link.a, link.b].includes(this.#preview.node ?? "");
+        const flags = classes({ link: true, chosen, backward, gone, failing, drained: link.drained && !gone });
         set(shape.group, { class: `${flags} ${tintOf(this.#fabric, link.area)}` });
         set(shape.label, aside(1));
         fill(shape.label, costsDiffer && !gone && length > COSTED_LENGTH ? [costOf(link)] : []);
@@ -302,12 +320,15 @@ export class Scene {
         drained: node.drain !== "none",
         soft: node.drain === "soft",
         gone: node.cost === null,
+        failing: node.name === this.#preview.node,
+        stranded: this.#preview.stranded.includes(node.name),
       };
       set(shape.group, { class: classes(flags), transform: `translate(${x} ${y})` });
       set(shape.dot, { r: radius });
       set(shape.halo, { r: radius + 3 });
       fill(shape.title, [describe(node, flags.self)]);
-      const rank = flags.end || flags.self ? 3 : flags.drained || flags.gone ? 2 : Number(flags.chosen);
+      const marked = flags.drained || flags.gone || flags.stranded;
+      const rank = flags.end || flags.self ? 3 : marked ? 2 : Number(flags.chosen);
       const box = { width: this.#ruler.measureText(node.name).width + 4, height: size + 3 };
       const away = { x: -pull.x, y: -pull.y };
       return [{ shape, rank, links: pull.links, x, y, radius: radius + (rank === 3 ? 4 : 0), away, ...box }];

@@ -5,6 +5,7 @@ mod demo;
 mod enter;
 mod inspect;
 mod lifecycle;
+mod logs;
 mod progress;
 mod transient;
 mod verify;
@@ -73,10 +74,14 @@ enum Command {
     },
     /// List the labs of this user
     #[command(after_help = "Example:\n  weft lab list --json")]
+    #[command(alias = "ls")]
     List,
     /// Show the nodes and links of a lab
     #[command(after_help = "Example:\n  weft lab show --lab wan")]
     Show(Choice),
+    /// Show the logs of the agents, merged by time
+    #[command(after_help = "Examples:\n  weft lab logs r0\n  weft lab logs --lines 20 --follow")]
+    Logs(logs::LogsArgs),
     /// Run a command in a node, where `weft` talks to that node's agent
     #[command(after_help = "Examples:\n  weft lab exec r0 weft neighbors\n  weft lab exec r0 ip -6 route")]
     Exec {
@@ -161,8 +166,16 @@ enum LinkState {
 }
 
 /// Reads a topology, and refuses a setting that no agent has.
-fn load_topology(source: &Path) -> Result<Topology> {
+pub(super) fn load_topology(source: &Path) -> Result<Topology> {
     Topology::load_checked(source, weft_core::config::check_key_names)
+}
+
+/// How to reach an agent of a lab, if one of this user's is running.
+pub(super) fn way_in() -> Option<String> {
+    let labs = Registry::open().ok()?.entries().ok()?;
+    let lab = labs.iter().find(|lab| lab.is_alive())?;
+    let choice = if labs.len() > 1 { format!(" --lab {}", lab.name) } else { String::new() };
+    Some(format!("to ask a node of the lab {}, use `weft lab exec{choice} NODE weft …`", lab.name))
 }
 
 /// Runs a lab command. The process must have no second thread yet, or it could not change namespaces.
@@ -173,6 +186,7 @@ pub(crate) fn run(args: LabArgs, json: bool) -> Result<ExitCode> {
         Command::Down { name, lab, all } => lifecycle::down(name.or(lab.lab).as_deref(), all, json),
         Command::List => inspect::list(json),
         Command::Show(lab) => inspect::show(&lab.find()?, json),
+        Command::Logs(args) => logs::logs(args, json),
         Command::Exec { lab, node, command } => enter::exec(&lab.find()?, node, &command),
         Command::Shell { lab, node } => enter::shell(&lab.find()?, node),
         Command::Link(args) => change::link(args, json),
