@@ -1,6 +1,6 @@
 //! What route computation tells the FIB, and what it hears back.
 
-use std::net::Ipv6Addr;
+use std::{fmt, net::Ipv6Addr};
 
 use weft_proto::Prefix;
 
@@ -89,6 +89,18 @@ pub struct RibUpdate {
     pub labels: Vec<(u32, Option<LabelRoute>)>,
     /// All interfaces that are to accept labelled packets, if that has changed.
     pub mpls_interfaces: Option<Vec<u32>>,
+}
+
+impl fmt::Display for RibUpdate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [groups, standbys, routes, labels] =
+            [self.groups.len(), self.standbys.len(), self.routes.len(), self.labels.len()];
+        write!(
+            f,
+            "RIB update {}: {groups} groups, {standbys} standbys, {routes} routes, {labels} labels",
+            self.sequence
+        )
+    }
 }
 
 /// How far the kernel has got.

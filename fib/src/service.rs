@@ -143,6 +143,7 @@ impl<R> Drop for Worker<R> {
 
 impl<R: FnMut(FibReport)> Worker<R> {
     fn run(mut self) {
+        self.fib.set_stopwatch(Instant::now);
         loop {
             // A switch boots in 1970 and learns the time later.
             self.fib.set_clock(Instant::now(), SystemTime::now());

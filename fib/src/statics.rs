@@ -87,12 +87,15 @@ impl<'de> Deserialize<'de> for InterfaceAddress {
 
 /// A configured route: through a gateway, onto an interface, both, or into a blackhole.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct StaticRoute {
     /// The destination.
+    #[cfg_attr(feature = "schema", schema(value_type = String))]
     pub prefix: Prefix,
     /// The gateway.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "schema", schema(value_type = Option<String>))]
     pub via: Option<IpAddr>,
     /// The interface. The route is pending while that is missing or down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -154,11 +157,13 @@ impl StaticRoute {
 
 /// A configured address. It is pending while its interface is missing.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct StaticAddress {
     /// The interface's name.
     pub interface: String,
     /// The address.
+    #[cfg_attr(feature = "schema", schema(value_type = String))]
     pub address: InterfaceAddress,
 }
 
@@ -182,6 +187,7 @@ fn validate_name(name: &str) -> Result<(), StaticError> {
 
 /// All configured routes and addresses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Statics {
     /// At most one for each prefix.

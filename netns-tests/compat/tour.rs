@@ -34,6 +34,7 @@ const STEPS: &[&str] = &[
     "events --limit 0",
     "what-if --drain b",
     "audit",
+    "config",
     "bundle @/bundle.json",
     "prefix list",
     "prefix list --source api",

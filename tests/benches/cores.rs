@@ -1,4 +1,4 @@
-//! The merge, the sync, SPF beside petgraph's Dijkstra, and Decision on a large graph.
+//! The merge, the sync, SPF beside petgraph's Dijkstra, and Decision, a forecast and an audit on a large graph.
 #![allow(missing_docs, reason = "criterion's macros make public functions")]
 
 use std::{
@@ -13,11 +13,14 @@ use prost::Message;
 use weft_core::{
     AreaId, NodeId,
     config::Config,
-    decision::{Decision, Graph, Spf},
+    decision::{
+        Decision, Graph, Spf,
+        what_if::{Change, Sketch, SketchEnd, SketchNode},
+    },
     kvstore::{KvStore, PeerAction, PeerEvent, Settings, Store, Usage},
 };
 use weft_proto::{
-    AreaName, NodeName, Prefix,
+    AreaName, Metric, NodeName, Prefix,
     wire::{
         kvstore::Value,
         routing::{Adjacency, AdjacencyDb, PrefixDb, PrefixSet},
@@ -176,9 +179,33 @@ fn link_event(criterion: &mut Criterion) {
     }
 }
 
+/// The view is a spine's, whose 990 links make an audit the most work.
+fn what_if(criterion: &mut Criterion) {
+    let (spines, count) = (10, 1000);
+    let nodes = (0..count).map(|node| SketchNode {
+        name: format!("r{node}").parse().unwrap(),
+        prefixes: vec![weft_tests::Plan::loopback(node)],
+        transit: true,
+    });
+    let pairs = (0..spines).flat_map(|spine| (spines..count).map(move |leaf| [spine, leaf]));
+    let links = pairs.enumerate().map(|(link, pair)| {
+        let end = |node| SketchEnd { node, interface: format!("eth{link}"), metric: Metric::DEFAULT };
+        (AreaName::default(), pair.map(end).into())
+    });
+    let snapshot =
+        Sketch { nodes: nodes.collect(), links: links.collect() }.snapshot(Instant::now()).unwrap();
+    let changes = [Change::parse("fail-node", "r500").unwrap()];
+    criterion.bench_function("what-if in a Clos fabric of 1000 nodes", |bencher| {
+        bencher.iter(|| snapshot.what_if(&changes, None, usize::MAX).unwrap());
+    });
+    criterion.bench_function("audit of a Clos fabric of 1000 nodes", |bencher| {
+        bencher.iter(|| snapshot.audit(None, usize::MAX).unwrap());
+    });
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2));
-    targets = merge, sync, spf, link_event
+    targets = merge, sync, spf, link_event, what_if
 }
 criterion_main!(benches);

@@ -11,7 +11,7 @@ use weft_proto::{
 use crate::route::{Attributes, Tag};
 
 /// Rules, of which the first that matches a route decides.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Policy {
     pub(crate) name: String,
@@ -22,7 +22,7 @@ pub(crate) struct Policy {
     rules: Vec<Rule>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Action {
     #[default]
@@ -30,7 +30,7 @@ enum Action {
     Reject,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Rule {
     prefixes: Vec<PrefixRange>,
@@ -127,7 +127,7 @@ pub struct PrefixRange {
 
 impl PrefixRange {
     /// Whether `ranges` is empty or one of them holds `prefix`.
-    pub(crate) fn any_or_empty(ranges: &[Self], prefix: Prefix) -> bool {
+    pub fn any_or_empty(ranges: &[Self], prefix: Prefix) -> bool {
         let holds = |range: &Self| {
             range.prefix.contains(prefix) && (range.shortest..=range.longest).contains(&prefix.length())
         };

@@ -1,6 +1,8 @@
 //! The HTTP API. Each module has some routes and their JSON types, which the command line shares.
 
+pub(crate) mod config;
 pub(crate) mod doctor;
+mod document;
 pub(crate) mod drain;
 pub(crate) mod events;
 pub(crate) mod kv;
@@ -10,6 +12,7 @@ mod metrics;
 pub(crate) mod peers;
 pub(crate) mod prefixes;
 mod request;
+mod route_filter;
 pub(crate) mod routes;
 pub(crate) mod scheduler;
 mod server;
@@ -46,6 +49,7 @@ type Reply<T> = Result<Json<T>, Error>;
     components(schemas(Problem)),
     paths(
         status::status,
+        config::config,
         links::neighbors,
         links::interfaces,
         drain::drain,
@@ -86,6 +90,8 @@ type Reply<T> = Result<Json<T>, Error>;
         scheduler::graph,
         scheduler::dump,
         scheduler::resync,
+        scheduler::upstream_resync,
+        scheduler::full_resync,
         doctor::doctor,
         metrics::metrics,
     )
@@ -114,9 +120,10 @@ fn web() -> Router<Handle> {
 fn everything() -> Router<Handle> {
     read_only()
         .route("/v1/routes", get(routes::routes))
-        .route("/openapi.json", get(async || Json(Document::openapi())))
+        .route("/openapi.json", get(async || Json(document::complete(Document::openapi()))))
         .route("/v1/drain", post(drain::drain))
         .route("/v1/what-if", get(what_if::what_if))
+        .route("/v1/config", get(config::config))
         .route("/v1/audit", get(what_if::audit))
         .route("/v1/link-metric", post(links::metric))
         .route("/v1/routes/why", get(routes::why))
@@ -147,6 +154,8 @@ fn everything() -> Router<Handle> {
         .route("/scheduler/graph-snapshot", get(scheduler::graph))
         .route("/scheduler/dump", get(scheduler::dump))
         .route("/scheduler/downstream-resync", post(scheduler::resync))
+        .route("/scheduler/upstream-resync", post(scheduler::upstream_resync))
+        .route("/scheduler/full-resync", post(scheduler::full_resync))
 }
 
 fn finish(routes: Router<Handle>, handle: Handle) -> Router {

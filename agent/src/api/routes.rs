@@ -13,7 +13,7 @@ use weft_core::{
 use weft_fib::{FastReroute, RouteState, StaticRoute};
 use weft_proto::Prefix;
 
-use super::{Reply, Word, request::Args};
+use super::{Reply, Word, request::Args, route_filter::RouteFilter};
 use crate::{Error, runtime::Handle};
 
 /// The FIB's thread is asked about this many routes at a time, so that a reroute can get in between.
@@ -89,6 +89,14 @@ pub(crate) struct RouteArgs {
     pub(crate) prefix: Option<String>,
     /// Only the first so many. The web listener gives at most 10000.
     pub(crate) limit: Option<usize>,
+    /// `ipv4` or `ipv6`.
+    pub(crate) family: Option<String>,
+    /// Only this prefix and longer ones, or a range such as `10.0.0.0/8 le 24`.
+    pub(crate) within: Option<String>,
+    /// Only those that lead to a node whose name fits this glob.
+    pub(crate) advertiser: Option<String>,
+    /// Only those with a next hop whose neighbour or interface fits this glob.
+    pub(crate) via: Option<String>,
 }
 
 /// The prefix that `text` names, or the longest that holds it if it is an address.
@@ -188,8 +196,10 @@ fn choices(
 
 pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Route>, Error> {
     let (statics, standbys) = handle.fib(|fib, _| (fib.statics().routes.clone(), fib.fast_reroute())).await?;
-    let limit = args.limit;
+    let (limit, filter) = (args.limit, RouteFilter::new(&args)?);
+    let args = RouteArgs { limit: limit.filter(|_| filter.is_none()), ..args };
     let mut choices = handle.ask(move |node, _| choices(node, &statics, &standbys, args)).await?;
+    choices.retain(|(prefix, choice)| filter.as_ref().is_none_or(|it| it.passes(*prefix, choice)));
     choices.sort_by_key(|(prefix, _)| *prefix);
     choices.truncate(limit.unwrap_or(usize::MAX));
 
@@ -228,6 +238,9 @@ pub(super) async fn routes(State(handle): State<Handle>, Args(args): Args<RouteA
 
 /// The routes for the web listener, whose clients must not be able to make it hold a large table.
 pub(super) async fn first_routes(handle: State<Handle>, Args(args): Args<RouteArgs>) -> Reply<Vec<Route>> {
+    if RouteFilter::new(&args)?.is_some() {
+        return Err(Error::invalid("a filter reads the whole table, so only the socket takes one"));
+    }
     routes(
         handle,
         Args(RouteArgs { limit: Some(args.limit.unwrap_or(usize::MAX).min(MAX_WEB_ROUTES)), ..args }),
@@ -284,8 +297,9 @@ impl From<decision::Weighed> for Advertisement {
 #[utoipa::path(get, path = "/v1/routes/why", params(RouteArgs), responses((status = 200, body = Explanation)))]
 pub(super) async fn why(State(handle): State<Handle>, Args(args): Args<RouteArgs>) -> Reply<Explanation> {
     let text = args.prefix.ok_or_else(|| Error::invalid("give a `prefix`"))?;
-    let routes =
-        collect(&handle, RouteArgs { prefix: Some(text.clone()), limit: None }).await.unwrap_or_default();
+    let routes = collect(&handle, RouteArgs { prefix: Some(text.clone()), ..RouteArgs::default() })
+        .await
+        .unwrap_or_default();
     let prefix = routes.first().map_or_else(|| resolve(&text, |_| false), |route| Ok(route.prefix))?;
     let advertised = handle.snapshot().await?.advertisements(prefix);
     let explanation = handle.ask(move |node, _| Ok(node.decision().explain(prefix, &advertised))).await?;

@@ -1,6 +1,6 @@
 //! The FIB scheduler's history, graph and values, and a resync on request.
 
-use std::fmt::Display;
+use std::{fmt::Display, time::Duration};
 
 use axum::{
     Json,
@@ -9,11 +9,15 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use utoipa::IntoParams;
-use weft_fib::{FibError, Resync, ResyncOptions, TxnFilter, TxnRecord, View};
+use utoipa::{IntoParams, ToSchema};
+use weft_fib::{Dump, FibError, GraphSnapshot, Resync, ResyncOptions, Timeline, TxnFilter, TxnRecord, View};
 
 use super::request::Args;
-use crate::{Error, runtime::Handle};
+use crate::{Error, ErrorKind, runtime::Handle};
+
+/// How often a resync takes the RIB afresh because it has changed on its way to the FIB, and how long it waits.
+const ATTEMPTS: usize = 8;
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// An argument as it was given. Reading it here, and not in serde, lets the complaint name it.
 type Given = Option<String>;
@@ -87,13 +91,23 @@ pub(crate) struct ResyncArgs {
     pub(crate) format: Option<String>,
 }
 
-#[derive(Serialize)]
-struct Index {
-    descriptors: Vec<&'static str>,
-    views: [View; 3],
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Dumped {
+    Index { descriptors: Vec<&'static str>, views: [View; 3] },
+    Values(Dump),
 }
 
-#[derive(Serialize)]
+impl Dumped {
+    fn text(&self) -> String {
+        match self {
+            Self::Index { descriptors, .. } => lines(descriptors),
+            Self::Values(dump) => dump.to_string(),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
 struct Resynced {
     #[serde(flatten)]
     resync: Resync,
@@ -132,6 +146,14 @@ fn time(name: &str, given: &Given, filler: char) -> Result<Option<u64>, Error> {
     })
 }
 
+impl ResyncArgs {
+    fn read(&self) -> Result<(Format, ResyncOptions), Error> {
+        let options =
+            ResyncOptions { retry: flag("retry", &self.retry)?, verbose: flag("verbose", &self.verbose)? };
+        Ok((Format::read(&self.format)?, options))
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 enum Format {
     #[default]
@@ -147,6 +169,14 @@ impl Format {
             _ => None,
         };
         read("format", given, "use json or text, or dot for the graph", parse).map(Option::unwrap_or_default)
+    }
+
+    async fn resynced(self, resync: Resync) -> Result<Response, Error> {
+        aside(move || match self {
+            Self::Json => Json(Resynced { text: resync.to_string(), resync }).into_response(),
+            Self::Text => resync.to_string().into_response(),
+        })
+        .await
     }
 
     async fn reply<T: Serialize + Send + 'static>(
@@ -181,7 +211,7 @@ fn problem(error: FibError) -> Error {
 
 /// The kept transactions, oldest first, each with its plan and outcome
 #[utoipa::path(get, path = "/scheduler/txn-history", params(HistoryArgs),
-    responses((status = 200, content((Vec<Object> = "application/json"), (String = "text/plain")))))]
+    responses((status = 200, content((Vec<TxnRecord> = "application/json"), (String = "text/plain")))))]
 pub(super) async fn history(
     State(handle): State<Handle>,
     Args(args): Args<HistoryArgs>,
@@ -204,7 +234,7 @@ pub(super) async fn history(
 
 /// What the kept transactions did to one key, and where it stands now
 #[utoipa::path(get, path = "/scheduler/key-timeline", params(TimelineArgs),
-    responses((status = 200, content((Object = "application/json"), (String = "text/plain")))))]
+    responses((status = 200, content((Timeline = "application/json"), (String = "text/plain")))))]
 pub(super) async fn timeline(
     State(handle): State<Handle>,
     Args(args): Args<TimelineArgs>,
@@ -216,7 +246,7 @@ pub(super) async fn timeline(
 
 /// Every key with its state and its dependencies, now or in the past
 #[utoipa::path(get, path = "/scheduler/graph-snapshot", params(GraphArgs), responses((status = 200,
-    content((Object = "application/json"), (String = "text/plain"), (String = "text/vnd.graphviz")))))]
+    content((GraphSnapshot = "application/json"), (String = "text/plain"), (String = "text/vnd.graphviz")))))]
 pub(super) async fn graph(
     State(handle): State<Handle>,
     Args(args): Args<GraphArgs>,
@@ -232,7 +262,7 @@ pub(super) async fn graph(
 
 /// The values of one descriptor, or the list of descriptors
 #[utoipa::path(get, path = "/scheduler/dump", params(DumpArgs),
-    responses((status = 200, content((Object = "application/json"), (String = "text/plain")))))]
+    responses((status = 200, content((Dumped = "application/json"), (String = "text/plain")))))]
 pub(super) async fn dump(
     State(handle): State<Handle>,
     Args(args): Args<DumpArgs>,
@@ -241,32 +271,58 @@ pub(super) async fn dump(
     let view = args.state.as_deref().map_or(Ok(View::Internal), str::parse).map_err(Error::invalid)?;
     let Some(descriptor) = args.descriptor else {
         let descriptors = handle.fib(|fib, _| fib.descriptors()).await?;
-        let index = Index { descriptors, views: [View::Northbound, View::Southbound, View::Internal] };
-        return format.reply(index, |index| lines(&index.descriptors)).await;
+        let index =
+            Dumped::Index { descriptors, views: [View::Northbound, View::Southbound, View::Internal] };
+        return format.reply(index, Dumped::text).await;
     };
     let dump = handle.fib(move |fib, _| fib.dump(&descriptor, view)).await?.map_err(problem)?;
-    format.reply(dump, ToString::to_string).await
+    format.reply(Dumped::Values(dump), Dumped::text).await
 }
 
 /// Read the kernel again, and repair what differs
 #[utoipa::path(post, path = "/scheduler/downstream-resync", params(ResyncArgs),
-    responses((status = 200, content((Object = "application/json"), (String = "text/plain")))))]
+    responses((status = 200, content((Resynced = "application/json"), (String = "text/plain")))))]
 pub(super) async fn resync(
     State(handle): State<Handle>,
     Args(args): Args<ResyncArgs>,
 ) -> Result<Response, Error> {
-    let format = Format::read(&args.format)?;
-    let options =
-        ResyncOptions { retry: flag("retry", &args.retry)?, verbose: flag("verbose", &args.verbose)? };
-    let resync = handle
-        .fib_after_reading(move |fib, now| fib.resync_downstream(options, now))
-        .await?
-        .map_err(problem)?;
-    aside(move || match format {
-        Format::Json => Json(Resynced { text: resync.to_string(), resync }).into_response(),
-        Format::Text => resync.to_string().into_response(),
-    })
-    .await
+    let (format, options) = args.read()?;
+    let resync = handle.fib_after_reading(move |fib, now| fib.resync_downstream(options, now)).await?;
+    format.resynced(resync.map_err(problem)?).await
+}
+
+/// Give the FIB the whole RIB again, and write what differs from what it believes of the kernel
+#[utoipa::path(post, path = "/scheduler/upstream-resync", params(ResyncArgs),
+    responses((status = 200, content((Resynced = "application/json"), (String = "text/plain")))))]
+pub(super) async fn upstream_resync(
+    State(handle): State<Handle>,
+    Args(args): Args<ResyncArgs>,
+) -> Result<Response, Error> {
+    resync_with_rib(&handle, &args, false).await
+}
+
+/// Give the FIB the whole RIB again, read the kernel again, and repair what differs
+#[utoipa::path(post, path = "/scheduler/full-resync", params(ResyncArgs),
+    responses((status = 200, content((Resynced = "application/json"), (String = "text/plain")))))]
+pub(super) async fn full_resync(
+    State(handle): State<Handle>,
+    Args(args): Args<ResyncArgs>,
+) -> Result<Response, Error> {
+    resync_with_rib(&handle, &args, true).await
+}
+
+async fn resync_with_rib(handle: &Handle, args: &ResyncArgs, reads_kernel: bool) -> Result<Response, Error> {
+    let (format, options) = args.read()?;
+    for _ in 0..ATTEMPTS {
+        if let Some(rib) = handle.ask(|node, _| Ok(node.whole_rib())).await? {
+            let resync = handle.fib(move |fib, now| fib.resync_with(rib, reads_kernel, options, now)).await?;
+            if let Some(resync) = resync.map_err(problem)? {
+                return format.resynced(resync).await;
+            }
+        }
+        tokio::time::sleep(PAUSE).await;
+    }
+    Err(ErrorKind::Unavailable.because("the routes are not computed yet, or keep changing; try again"))
 }
 
 #[cfg(test)]

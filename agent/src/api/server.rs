@@ -16,7 +16,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     extract::Request,
     http::{StatusCode, header, uri::Authority},
     middleware::{self, Next},
@@ -111,6 +111,7 @@ impl Listeners {
     pub(crate) fn serve(self, handle: Handle) -> Result<Server> {
         let Self { claim, unix, web, hosts } = self;
         let ((open, closing), (ended, end)) = (watch::channel(()), oneshot::channel::<()>());
+        let socket = Extension(super::config::Socket(claim.path.as_path().into()));
         let serve = async move {
             let (unix, web) = (
                 tokio::net::UnixListener::from_std(unix)?,
@@ -128,7 +129,7 @@ impl Listeners {
             }
             accept(
                 unix,
-                || super::finish(super::everything(), handle.clone()),
+                || super::finish(super::everything().layer(socket.clone()), handle.clone()),
                 (MAX_CONNECTIONS, None),
                 closing,
             )

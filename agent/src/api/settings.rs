@@ -17,6 +17,7 @@ const MAX_STATEMENTS: usize = 256;
 
 /// The reply to a request that has nothing to tell but its success.
 #[derive(Serialize, Deserialize, ToSchema)]
+#[schema(max_properties = 0)]
 pub(crate) struct Done {}
 
 #[derive(Serialize, Deserialize, IntoParams)]
@@ -31,14 +32,13 @@ pub(crate) struct ApplyArgs {
 #[derive(Serialize, ToSchema)]
 pub(super) struct Applied {
     #[serde(flatten)]
-    #[schema(value_type = Object)]
     transaction: TxnRecord,
     /// The plan and its outcome, for people.
     text: String,
 }
 
 /// The static routes and addresses of the last apply
-#[utoipa::path(get, path = "/v1/statics", responses((status = 200, body = Object)))]
+#[utoipa::path(get, path = "/v1/statics", responses((status = 200, body = Statics)))]
 pub(super) async fn statics(State(handle): State<Handle>) -> Reply<Statics> {
     handle.ask(|node, _| Ok(node.intent().statics.clone())).await.map(Json)
 }
@@ -46,7 +46,7 @@ pub(super) async fn statics(State(handle): State<Handle>) -> Reply<Statics> {
 /// Replace the applied static routes and addresses, all or nothing
 ///
 /// The body must have both `routes` and `addresses`, whose entries have the keys of `[[route]]` and `[[address]]`.
-#[utoipa::path(put, path = "/v1/statics", params(ApplyArgs), request_body = Object, responses((status = 200, body = Applied)))]
+#[utoipa::path(put, path = "/v1/statics", params(ApplyArgs), request_body = Statics, responses((status = 200, body = Applied)))]
 pub(super) async fn apply(
     State(handle): State<Handle>,
     Args(args): Args<ApplyArgs>,

@@ -40,7 +40,7 @@ pub(crate) struct Status {
     /// The node's segment-routing label.
     pub(crate) sid: Option<u32>,
     /// Counts of routes by state, failures, conflicts and writes. Null while a long write keeps the FIB busy.
-    #[schema(value_type = Option<Object>)]
+    #[schema(value_type = Option<weft_fib::FibStatus>)]
     pub(crate) fib: Option<serde_json::Value>,
     /// How many prefixes outlast the failure of any one of this node's links. Null while the FIB is busy.
     #[serde(default)]

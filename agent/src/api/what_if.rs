@@ -45,10 +45,8 @@ impl Question {
                 kind => question.changes.push(Change::parse(kind, &value).map_err(Error::invalid)?),
             }
         }
-        if !(1..=MAX_CHANGES).contains(&question.changes.len()) {
-            return Err(Error::invalid(format!(
-                "give 1 to {MAX_CHANGES} changes, such as `fail-node=spine1`"
-            )));
+        if question.changes.len() > MAX_CHANGES {
+            return Err(Error::invalid(format!("give at most {MAX_CHANGES} changes")));
         }
         Ok(question)
     }
@@ -113,10 +111,12 @@ pub(crate) struct AuditArgs {
     /// The node whose view to take. By default this one.
     #[param(value_type = Option<String>)]
     pub(crate) from: Option<NodeName>,
+    /// The most unprotected routes to list.
+    pub(crate) limit: Option<usize>,
 }
 
 /// The single points of failure, and the destinations with no standby next hop
 #[utoipa::path(get, path = "/v1/audit", params(AuditArgs), responses((status = 200, body = Audit)))]
 pub(super) async fn audit(State(handle): State<Handle>, Args(args): Args<AuditArgs>) -> Reply<Audit> {
-    study(&handle, move |snapshot| snapshot.audit(args.from.as_ref())).await
+    study(&handle, move |snapshot| snapshot.audit(args.from.as_ref(), args.limit.unwrap_or(usize::MAX))).await
 }

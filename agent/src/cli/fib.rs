@@ -58,6 +58,12 @@ pub(super) enum Command {
     /// Read the kernel again, and repair what differs
     #[command(after_help = "The exit status is 1 if a repair fails.\n\nExample:\n  weft fib resync --retry")]
     Resync {
+        /// Give the FIB the whole RIB again, and do not read the kernel
+        #[arg(long, conflicts_with = "full")]
+        upstream: bool,
+        /// Give the FIB the whole RIB again, and read the kernel too
+        #[arg(long)]
+        full: bool,
         /// Try failed operations again now
         #[arg(long)]
         retry: bool,
@@ -118,7 +124,14 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
         Command::Dump { descriptor, view } => {
             Call::get("/scheduler/dump").args(DumpArgs { descriptor, state: Some(view), format })
         }
-        Command::Resync { retry, verbose } => return resync(client, retry, verbose),
+        Command::Resync { upstream, full, retry, verbose } => {
+            let kind = match (upstream, full) {
+                (true, _) => "upstream",
+                (_, true) => "full",
+                _ => "downstream",
+            };
+            return resync(client, kind, retry, verbose);
+        }
     };
     let reply = client.bytes(call?)?;
     if client.json { output::raw_json(&reply) } else { print(&String::from_utf8_lossy(&reply)) }
@@ -128,10 +141,10 @@ fn print(text: &str) -> Result<()> {
     output::bytes(output::printable_lines(text).as_bytes())
 }
 
-fn resync(client: &Client, retry: bool, verbose: bool) -> Result<()> {
+fn resync(client: &Client, kind: &str, retry: bool, verbose: bool) -> Result<()> {
     let [retry, verbose] = [retry, verbose].map(|flag| Some(flag.to_string()));
     let call =
-        Call::post("/scheduler/downstream-resync").args(ResyncArgs { retry, verbose, format: None })?;
+        Call::post(&format!("/scheduler/{kind}-resync")).args(ResyncArgs { retry, verbose, format: None })?;
     let judge = |reply: &Resynced| {
         let failed = reply.transaction.totals.failed;
         ensure!(failed == 0, "{failed} of the repairs failed; they are retried with back-off");

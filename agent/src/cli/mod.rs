@@ -2,9 +2,11 @@
 
 mod bundle;
 mod client;
+mod config;
 mod drain;
 mod events;
 mod fib;
+mod filter;
 mod habits;
 mod kv;
 mod kv_value;
@@ -29,7 +31,7 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, error::Erro
 use client::Client;
 
 use crate::daemon;
-use weft_core::config;
+use weft_core::config::{DEFAULT_PATH, DEFAULT_SOCKET};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -46,7 +48,7 @@ Exit status: 0 done, 1 failed or not found, 2 wrong usage.";
 #[command(name = "weft", version, about, infer_subcommands = true, after_help = EXAMPLES)]
 struct Cli {
     /// The agent's socket
-    #[arg(long, global = true, env = "WEFT_SOCKET", value_name = "PATH", default_value = config::DEFAULT_SOCKET)]
+    #[arg(long, global = true, env = "WEFT_SOCKET", value_name = "PATH", default_value = DEFAULT_SOCKET)]
     socket: PathBuf,
     /// Whether the socket was given as a flag.
     #[arg(skip)]
@@ -61,7 +63,7 @@ struct Cli {
 #[derive(Args)]
 struct ConfigArg {
     /// The config file
-    #[arg(long, short, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    #[arg(long, short, value_name = "FILE", default_value = DEFAULT_PATH)]
     config: PathBuf,
     /// The same as --config
     #[arg(value_name = "FILE", conflicts_with = "config")]
@@ -95,9 +97,12 @@ enum Command {
     /// Show the agent at a glance
     #[command(after_help = "Example:\n  weft status --json | jq .initialized")]
     Status,
+    /// Show the settings in force, with defaults and what was set at run time
+    #[command(after_help = "It prints a valid config, and never a key.\n\nExample:\n  weft config")]
+    Config,
     /// Show the neighbours, and why any is not in use
-    #[command(aliases = ["neighbours", "adjacencies"], after_help = "Example:\n  weft neighbors")]
-    Neighbors,
+    #[command(aliases = ["neighbours", "adjacencies"], after_help = "Examples:\n  weft neighbors\n  weft neighbors eth1")]
+    Neighbors(filter::NeighborFilter),
     /// Show the interfaces, and why any is not in use
     #[command(after_help = "Example:\n  weft interfaces")]
     Interfaces,
@@ -228,7 +233,8 @@ fn dispatch(Cli { socket, socket_is_flag, json, command }: Cli) -> Result<ExitCo
         Command::Completions { shell } => local::completions(shell),
         Command::Man { directory } => local::manual(&directory),
         Command::Status => show::status(&client),
-        Command::Neighbors => show::neighbors(&client),
+        Command::Config => config::run(&client),
+        Command::Neighbors(filter) => show::neighbors(&client, &filter),
         Command::Interfaces => show::interfaces(&client),
         Command::Doctor => show::doctor(&client),
         Command::Routes(args) => routes::routes(&client, args),

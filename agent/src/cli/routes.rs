@@ -5,6 +5,7 @@ use clap::{Args, ValueEnum};
 
 use super::{
     client::{Call, Client},
+    filter::RouteFilter,
     output::{self, or_dash},
 };
 use crate::api::{
@@ -18,7 +19,7 @@ use weft_core::{
 
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  weft routes\n  weft routes 10.1.2.3\n  weft routes 2001:db8:1::/48 --why"
+    after_help = "Examples:\n  weft routes\n  weft routes 10.1.2.3\n  weft routes -4 --via spine1\n  weft routes 2001:db8:1::/48 --why"
 )]
 pub(super) struct RoutesArgs {
     /// Only this prefix, or the longest that holds this address
@@ -26,6 +27,8 @@ pub(super) struct RoutesArgs {
     /// Show the candidates, and the rule that chose among them
     #[arg(long, requires = "prefix")]
     why: bool,
+    #[command(flatten)]
+    filter: RouteFilter,
 }
 
 fn hop(hop: &NextHop) -> String {
@@ -65,8 +68,8 @@ fn route_table(routes: &[Route]) -> Result<()> {
     output::table(["PREFIX", "STATE", "FROM", "COST", "NEXT HOPS", "NOTE"], rows)
 }
 
-pub(super) fn routes(client: &Client, RoutesArgs { prefix, why }: RoutesArgs) -> Result<()> {
-    let args = RouteArgs { prefix, limit: None };
+pub(super) fn routes(client: &Client, RoutesArgs { prefix, why, filter }: RoutesArgs) -> Result<()> {
+    let args = RouteArgs { prefix, ..filter.into() };
     if !why {
         return client.show(Call::get("/v1/routes").args(args)?, |routes: &Vec<Route>| route_table(routes));
     }

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::{
     client::{Call, Client},
+    filter::NeighborFilter,
     output::{self, Style, age, or_dash, paint},
 };
 use crate::api::{
@@ -73,33 +74,35 @@ pub(super) fn status(client: &Client) -> Result<()> {
     })
 }
 
-pub(super) fn neighbors(client: &Client) -> Result<()> {
-    client.show(Call::get("/v1/neighbors"), |neighbors: &Vec<Neighbor>| {
-        let rows = neighbors.iter().map(|it| {
-            [
-                it.node.clone(),
-                it.interface.clone(),
-                or_dash(&it.area),
-                it.state.to_string(),
-                age(it.age_ms),
-                it.metric.to_string(),
-                or_dash(&it.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
-                it.reason
-                    .clone()
-                    .or_else(|| it.bfd.as_ref().map(|bfd| format!("BFD {bfd}")))
-                    .unwrap_or_default(),
-            ]
-        });
-        output::table(["NEIGHBOR", "INTERFACE", "AREA", "STATE", "FOR", "METRIC", "RTT", "NOTE"], rows)?;
-        // A node with the wrong key has no name that could be trusted, so only its link can tell of it.
-        let interfaces: Vec<Interface> = client.fetch(Call::get("/v1/interfaces"))?;
-        let silent = interfaces.iter().filter(|link| {
-            link.matched && neighbors.iter().all(|it| it.interface != link.name || it.reason.is_none())
-        });
-        silent
-            .filter_map(|link| Some(format!("{}: {}", link.name, link.reason.as_ref()?)))
-            .try_for_each(|text| output::warning(&text))
-    })
+pub(super) fn neighbors(client: &Client, filter: &NeighborFilter) -> Result<()> {
+    let neighbors = filter.fetch(client)?;
+    if client.json {
+        return output::raw_json(&serde_json::to_vec(&neighbors)?);
+    }
+    let neighbors: Vec<Neighbor> = serde_json::from_value(neighbors.into())?;
+    let rows = neighbors.iter().map(|it| {
+        [
+            it.node.clone(),
+            it.interface.clone(),
+            or_dash(&it.area),
+            it.state.to_string(),
+            age(it.age_ms),
+            it.metric.to_string(),
+            or_dash(&it.rtt_ms.map(|rtt| format!("{rtt:.2} ms"))),
+            it.reason.clone().or_else(|| it.bfd.as_ref().map(|bfd| format!("BFD {bfd}"))).unwrap_or_default(),
+        ]
+    });
+    output::table(["NEIGHBOR", "INTERFACE", "AREA", "STATE", "FOR", "METRIC", "RTT", "NOTE"], rows)?;
+    // A node with the wrong key has no name that could be trusted, so only its link can tell of it.
+    let interfaces: Vec<Interface> = client.fetch(Call::get("/v1/interfaces"))?;
+    let silent = interfaces.iter().filter(|link| {
+        link.matched
+            && filter.has_name(&link.name)
+            && neighbors.iter().all(|it| it.interface != link.name || it.reason.is_none())
+    });
+    silent
+        .filter_map(|link| Some(format!("{}: {}", link.name, link.reason.as_ref()?)))
+        .try_for_each(|text| output::warning(&text))
 }
 
 pub(super) fn interfaces(client: &Client) -> Result<()> {

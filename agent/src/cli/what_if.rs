@@ -39,16 +39,22 @@ struct Source {
     /// The node whose view to take [default: this node, or the first of a topology]
     #[arg(long, value_name = "NODE")]
     from: Option<NodeName>,
+    /// The most routes to list [default: 50, or all with --json]
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
 }
 
 impl Source {
+    fn limit(&self, client: &Client) -> Option<usize> {
+        self.limit.or((!client.json).then_some(LISTED))
+    }
+
     fn file(&self) -> Option<&Path> {
         self.file.as_deref().or(self.topology.as_deref())
     }
 }
 
 #[derive(Args)]
-#[group(required = true, multiple = true)]
 struct Changes {
     /// The links between A and B fail
     #[arg(long, num_args = 2, value_names = ["A", "B"])]
@@ -110,13 +116,10 @@ pub(super) struct WhatIfArgs {
     changes: Changes,
     #[command(flatten)]
     source: Source,
-    /// The most routes to list [default: 50, or all with --json]
-    #[arg(long, value_name = "N")]
-    limit: Option<usize>,
 }
 
-pub(super) fn what_if(client: &Client, WhatIfArgs { changes, source, limit }: WhatIfArgs) -> Result<()> {
-    let (mut pairs, limit) = (changes.pairs(), limit.or((!client.json).then_some(LISTED)));
+pub(super) fn what_if(client: &Client, WhatIfArgs { changes, source }: WhatIfArgs) -> Result<()> {
+    let (mut pairs, limit) = (changes.pairs(), source.limit(client));
     let Some(file) = source.file() else {
         pairs.extend(source.from.map(|node| ("from", node.to_string())));
         pairs.extend(limit.map(|limit| ("limit", limit.to_string())));
@@ -164,10 +167,15 @@ fn print_forecast(forecast: &Forecast) -> Result<()> {
         output::line("")?;
         output::table(["PREFIX", "BEFORE", "AFTER", "COST"], rows)?;
     }
-    if *changed_total > changed.len() {
-        output::line(format!("and {} more; raise --limit to see them", changed_total - changed.len()))?;
-    }
+    print_rest(*changed_total, changed.len())?;
     print_notes(notes)
+}
+
+fn print_rest(total: usize, listed: usize) -> Result<()> {
+    match total.saturating_sub(listed) {
+        0 => Ok(()),
+        more => output::line(format!("and {more} more; raise --limit to see them")),
+    }
 }
 
 fn print_notes(notes: &[String]) -> Result<()> {
@@ -182,12 +190,13 @@ pub(super) struct AuditArgs {
 }
 
 pub(super) fn audit(client: &Client, AuditArgs { source }: AuditArgs) -> Result<()> {
+    let limit = source.limit(client);
     let Some(file) = source.file() else {
-        let call = Call::get("/v1/audit").args(api::what_if::AuditArgs { from: source.from })?;
+        let call = Call::get("/v1/audit").args(api::what_if::AuditArgs { from: source.from, limit })?;
         return client.show(call, print_audit);
     };
     let (snapshot, notes) = load(file)?;
-    let mut audit = snapshot.audit(source.from.as_ref())?;
+    let mut audit = snapshot.audit(source.from.as_ref(), limit.unwrap_or(usize::MAX))?;
     audit.notes.extend(notes);
     if client.json { output::json(&audit) } else { print_audit(&audit) }
 }
@@ -205,7 +214,19 @@ fn print_audit(audit: &Audit) -> Result<()> {
         });
         output::table(["SINGLE POINT OF FAILURE", "AREA", "CUTS OFF"], rows)?;
     }
-    print_notes(&audit.notes)
+    let Audit { from, unprotected, unprotected_total, routes_total, notes, .. } = audit;
+    output::line(format!(
+        "\nRoutes of {from} with no loop-free standby: {unprotected_total} of {routes_total}."
+    ))?;
+    if !unprotected.is_empty() {
+        let rows = unprotected
+            .iter()
+            .map(|it| [it.prefix.to_string(), it.advertisers.join(", "), it.via.join(", ")]);
+        output::line("")?;
+        output::table(["UNPROTECTED", "FROM", "VIA"], rows)?;
+    }
+    print_rest(*unprotected_total, unprotected.len())?;
+    print_notes(notes)
 }
 
 /// The keys that a lab of `file` would have, and what they leave out.

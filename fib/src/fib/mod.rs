@@ -126,6 +126,11 @@ impl<K: Kernel> Fib<K> {
         self.scheduler.set_clock(instant, wall);
     }
 
+    /// Gives it the means to time the transactions in the history. No decision depends on them.
+    pub(crate) fn set_stopwatch(&mut self, read: fn() -> Instant) {
+        self.scheduler.set_stopwatch(read);
+    }
+
     /// The kernel.
     pub fn kernel(&self) -> &K {
         self.south.kernel()
@@ -166,6 +171,9 @@ impl<K: Kernel> Fib<K> {
         }
         configured::presume_gateways(&statics, &mut self.south, &mut self.scheduler);
         let changes = self.configured.changes(&statics, &self.south);
+        let (routes, addresses) = (statics.routes.len(), statics.addresses.len());
+        let description = format!("{routes} static routes and {addresses} addresses are to be in force");
+        self.scheduler.set_description(TxnKind::Configuration, description);
         let record = self.scheduler.transact(&mut self.south, TxnKind::Configuration, changes, mode, now);
         if mode != ApplyMode::DryRun && !record.reverted {
             self.configured.commit(statics);
@@ -233,6 +241,7 @@ impl<K: Kernel> Fib<K> {
         self.absorb_events(now);
         self.watch_interfaces(&update, now);
         self.cause = TxnKind::Update;
+        self.scheduler.set_description(TxnKind::Update, update.to_string());
         self.reporter.expect(update.sequence);
         self.rib.choose_sources(self.south.links(), &mut self.scheduler);
         // Groups go before routes, because an inline route takes its hops from its group.

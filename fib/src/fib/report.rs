@@ -21,6 +21,11 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
+    /// The number of the last update.
+    pub(super) fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
     pub(super) fn expect(&mut self, sequence: u64) {
         (self.sequence, self.owed, self.touched) = (sequence, true, true);
     }

@@ -16,7 +16,7 @@ use crate::{
 /// One round removes one leftover route of each prefix.
 const REMOVAL_ROUNDS: usize = 4;
 
-/// How to run a downstream resync.
+/// How to run a resync on request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ResyncOptions {
     /// Whether to try failed operations again at once. They are retried with back-off in any case.
@@ -25,8 +25,9 @@ pub struct ResyncOptions {
     pub verbose: bool,
 }
 
-/// What a downstream resync found and did.
+/// What a resync on request found and did.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Resync {
     /// How many values differed from what the FIB believed.
@@ -63,25 +64,51 @@ impl<K: Kernel> Fib<K> {
     pub fn resync_downstream(&mut self, options: ResyncOptions, now: Instant) -> Result<Resync, FibError> {
         self.absorb_events(now);
         let drift = self.reread_everything(Depth::Cheap, now)?;
+        self.scheduler
+            .set_description(TxnKind::DownstreamResync, "the kernel is read again, on request".into());
+        Ok(self.repair(TxnKind::DownstreamResync, drift, options, now))
+    }
+
+    /// An upstream resync on request, or a full one if it `reads_kernel`. `rib` is the sum of the updates up to its
+    /// number. If a later update has overtaken it, it would undo that update, so nothing is done.
+    pub fn resync_with(
+        &mut self,
+        rib: RibUpdate,
+        reads_kernel: bool,
+        options: ResyncOptions,
+        now: Instant,
+    ) -> Result<Option<Resync>, FibError> {
+        if rib.sequence != self.reporter.sequence() {
+            return Ok(None);
+        }
+        self.absorb_events(now);
+        let (kind, drift) = match reads_kernel {
+            true => {
+                // One that is under way may give up on a large table, and so miss a stray route of ours.
+                self.drop_survey();
+                (TxnKind::FullResync, self.reread_everything(Depth::Ours, now)?)
+            }
+            false => (TxnKind::UpstreamResync, 0),
+        };
+        let description = format!("on request, the whole RIB as of {rib}");
+        self.replace_rib(rib, now);
+        self.scheduler.set_description(kind, description);
+        Ok(Some(self.repair(kind, drift, options, now)))
+    }
+
+    fn repair(&mut self, kind: TxnKind, drift: usize, options: ResyncOptions, now: Instant) -> Resync {
         if options.retry {
             self.scheduler.retry_now(|_| true);
         }
         let graph = options.verbose.then(|| self.scheduler.snapshot(None));
-        Ok(Resync { drift, graph, transaction: self.reconcile(TxnKind::DownstreamResync, now) })
+        Resync { drift, graph, transaction: self.reconcile(kind, now) }
     }
 
-    /// Takes `rib` as the whole RIB, and trusts what is known of the kernel.
-    pub fn resync_upstream(&mut self, rib: RibUpdate, now: Instant) -> TxnRecord {
-        self.replace_rib(rib, now);
-        self.reconcile(TxnKind::UpstreamResync, now)
-    }
-
-    /// Takes `rib` as the whole RIB, and reads the kernel again.
-    pub fn resync_full(&mut self, rib: RibUpdate, now: Instant) -> Result<TxnRecord, FibError> {
-        self.replace_rib(rib, now);
-        let read = self.reread_everything(Depth::Ours, now);
-        let record = self.reconcile(TxnKind::FullResync, now);
-        read.map(|_| record)
+    /// Takes `rib` as the whole RIB, whatever its number.
+    #[cfg(test)]
+    pub(crate) fn force_resync(&mut self, rib: RibUpdate, reads_kernel: bool, now: Instant) {
+        self.reporter.expect(rib.sequence);
+        self.resync_with(rib, reads_kernel, ResyncOptions::default(), now).unwrap().unwrap();
     }
 
     /// What a downstream resync would find. It writes nothing, and changes no belief of the FIB's.
@@ -135,6 +162,8 @@ impl<K: Kernel> Fib<K> {
         self.scope.manage_computed();
         self.scope.manage_static_routes();
         self.withdraw_all_but(&RibUpdate::default());
+        // No RIB has this number, so a resync that is on its way brings no route back.
+        self.reporter.expect(0);
         self.configured.clear_routes(&mut self.scheduler);
         let before = self.south.writes();
         for round in 0..REMOVAL_ROUNDS {

@@ -11,6 +11,7 @@ use crate::{
 
 /// How routes name their next hops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NexthopMode {
@@ -26,6 +27,7 @@ pub enum NexthopMode {
 
 /// The requests sent to the kernel since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Writes {
     /// For IP routes.
@@ -75,6 +77,7 @@ pub enum ConflictKind {
 
 /// Something of another program's that stands where Weft wanted to write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Conflict {
     /// Our key, or `nexthop-id/N` for an id that Weft passed over.
@@ -95,6 +98,7 @@ impl Conflict {
 
 /// A value that another program keeps changing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Fight {
     /// Its key.
@@ -105,6 +109,7 @@ pub struct Fight {
 
 /// A value whose last operation failed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Failure {
     /// Its key.
@@ -115,6 +120,7 @@ pub struct Failure {
 
 /// Whether label routes can work.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct MplsStatus {
     /// Whether they are switched on.
@@ -127,6 +133,7 @@ pub struct MplsStatus {
 
 /// Whether groups hold their standbys.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct FastReroute {
     /// Whether the config asks for it.
@@ -141,6 +148,7 @@ pub struct FastReroute {
 
 /// The FIB at a glance. Each list holds at most 100 entries.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct FibStatus {
     /// How routes name their next hops.

@@ -26,6 +26,7 @@ pub trait Schema: Sized + 'static {
 
 /// Who made a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 pub enum Origin {
     /// The scheduler, on request. It is deleted when it is no longer desired.
     #[serde(rename = "NB")]

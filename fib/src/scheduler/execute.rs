@@ -38,8 +38,11 @@ impl<S: Schema> Scheduler<S> {
         budget: usize,
         now: Instant,
     ) -> Totals {
-        let txn = self.run(southbound, kind, ApplyMode::BestEffort, budget, now);
+        let txn = self.run(southbound, kind, ApplyMode::BestEffort, budget, &[], now);
         let totals = txn.totals;
+        if !self.has_work() {
+            self.history.description = None;
+        }
         // One futile retry says all, and an endless row of them would push out what led to it.
         let repeated =
             txn.is_futile_retry() && self.history.iter().next_back().is_some_and(Txn::is_futile_retry);
@@ -59,10 +62,13 @@ impl<S: Schema> Scheduler<S> {
         now: Instant,
     ) -> TxnRecord {
         self.graph.journal.undo = Some(Vec::new());
+        let mut requested = Vec::new();
         for (key, value) in changes {
+            requested.push(key.clone());
             self.desire(key, value);
         }
-        let txn = self.run(southbound, kind, mode, usize::MAX, now);
+        let txn = self.run(southbound, kind, mode, usize::MAX, &requested, now);
+        self.history.description = None;
         let record = txn.record();
         self.history.push(txn);
         record
@@ -74,10 +80,13 @@ impl<S: Schema> Scheduler<S> {
         kind: TxnKind,
         mode: ApplyMode,
         budget: usize,
+        keys: &[S::Key],
         now: Instant,
     ) -> Txn<S> {
+        let began = self.history.stopwatch.map(|read| read());
         let steps = self.graph.plan(budget);
         let mut txn = self.history.begin(kind, mode, now);
+        txn.note_pending(&self.graph, keys);
         let mut outcomes = vec![Outcome::Planned; steps.len()];
         // The routine slices would flood the log, so only a transaction that was asked for is news.
         let requested = self.graph.journal.undo.is_some() && mode != ApplyMode::DryRun;
@@ -112,6 +121,8 @@ impl<S: Schema> Scheduler<S> {
         txn.describe(&self.graph, &steps, &outcomes);
         txn.close(&mut self.graph);
         self.graph.collect();
+        txn.duration =
+            self.history.stopwatch.zip(began).map_or(Duration::ZERO, |(read, began)| read() - began);
         if failed && kind != TxnKind::Retry {
             tracing::warn!("{}", txn.record().summary());
         } else if logged {

@@ -10,9 +10,9 @@ use std::{
 use weft_proto::Set;
 
 use super::{
-    Action, ApplyMode, OperationRecord, Outcome, Schema, Totals, TxnKind, TxnRecord,
+    Action, ApplyMode, OperationRecord, Outcome, PendingRecord, Schema, Totals, TxnKind, TxnRecord,
     graph::{Graph, NodeId},
-    plan::Step,
+    plan::{Step, Verdict},
     values::ValueId,
 };
 
@@ -92,6 +92,9 @@ pub(super) struct Txn<S: Schema> {
     pub(super) sequence: u64,
     pub(super) time_ms: u64,
     pub(super) kind: TxnKind,
+    description: Option<Arc<str>>,
+    pub(super) duration: Duration,
+    pending: Vec<PendingRecord>,
     dry_run: bool,
     pub(super) reverted: bool,
     pub(super) totals: Totals,
@@ -103,7 +106,7 @@ pub(super) struct Txn<S: Schema> {
 impl<S: Schema> Txn<S> {
     pub(super) fn describe(&mut self, graph: &Graph<S>, steps: &[Step], outcomes: &[Outcome]) {
         self.summarized = steps.len() > DETAIL;
-        self.totals = Totals::default();
+        self.totals = Totals { pending: self.totals.pending, ..Totals::default() };
         self.operations.clear();
         for (step, outcome) in steps.iter().zip(outcomes) {
             self.totals.count(step.action(), outcome);
@@ -121,6 +124,27 @@ impl<S: Schema> Txn<S> {
             }
         }
         self.operations.shrink_to_fit();
+    }
+
+    /// Lists those of the `requested` keys that no plan can write.
+    pub(super) fn note_pending(&mut self, graph: &Graph<S>, requested: &[S::Key]) {
+        for key in requested {
+            let Some(node) = graph.find(key).filter(|&node| graph.is_waiting(node)) else { continue };
+            let Some(id) = graph.state(node).0.filter(|&id| graph.verdict(id) == Verdict::Blocked) else {
+                continue;
+            };
+            self.totals.pending += 1;
+            if self.pending.len() < DETAIL {
+                let entry = &graph.values[id];
+                let missing = entry.dependencies.iter().filter(|needed| !graph.is_provided(needed));
+                let waits_for = missing.map(ToString::to_string).collect();
+                self.pending.push(PendingRecord {
+                    key: key.to_string(),
+                    value: entry.value.to_string(),
+                    waits_for,
+                });
+            }
+        }
     }
 
     /// Takes over the graph's journal.
@@ -155,7 +179,10 @@ impl<S: Schema> Txn<S> {
         let mut seen = Set::default();
         let values = values.flatten().filter(|value| seen.insert(Arc::as_ptr(value)));
         let reasons = self.operations.iter().filter_map(|operation| operation.outcome.error());
+        let texts = self.pending.iter().flat_map(|it| it.waits_for.iter().chain([&it.key, &it.value]));
         size_of::<Self>()
+            + self.description.as_ref().map_or(0, |text| text.len())
+            + texts.map(|text| size_of::<String>() + text.len()).sum::<usize>()
             + size_of_val(&self.operations[..])
             + size_of_val(&self.changes[..])
             + values.map(|value| size_of::<S::Value>() + S::heap_bytes(value)).sum::<usize>()
@@ -167,6 +194,9 @@ impl<S: Schema> Txn<S> {
             sequence: self.sequence,
             time_ms: self.time_ms,
             kind: self.kind,
+            description: self.description.as_deref().unwrap_or(self.kind.description()).into(),
+            duration_us: self.duration.as_micros() as u64,
+            pending: self.pending.clone(),
             dry_run: self.dry_run,
             reverted: self.reverted,
             summarized: self.summarized,
@@ -186,6 +216,9 @@ pub(super) struct History<S: Schema> {
     pub(super) forgotten_ms: Option<u64>,
     /// An instant, and its time since 1970.
     anchor: (Instant, Duration),
+    /// The description of the next transactions of one kind.
+    pub(super) description: Option<(TxnKind, Arc<str>)>,
+    pub(super) stopwatch: Option<fn() -> Instant>,
 }
 
 impl<S: Schema> History<S> {
@@ -197,6 +230,8 @@ impl<S: Schema> History<S> {
             next: 1,
             forgotten_ms: None,
             anchor: (now, Duration::ZERO),
+            description: None,
+            stopwatch: None,
         }
     }
 
@@ -216,6 +251,13 @@ impl<S: Schema> History<S> {
             sequence: self.next,
             time_ms: (self.anchor.1 + now.saturating_duration_since(self.anchor.0)).as_millis() as u64,
             kind,
+            description: self
+                .description
+                .as_ref()
+                .filter(|(of, _)| *of == kind)
+                .map(|(_, text)| text.clone()),
+            duration: Duration::ZERO,
+            pending: Vec::new(),
             dry_run: mode == ApplyMode::DryRun,
             reverted: false,
             totals: Totals::default(),

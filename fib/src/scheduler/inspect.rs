@@ -33,6 +33,7 @@ pub enum State<'a, K> {
 
 /// How many desired keys are in each state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Counts {
     /// Those that have their value.

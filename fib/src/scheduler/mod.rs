@@ -25,7 +25,7 @@ use std::{
 pub use audit::Audit;
 pub use descriptor::{Descriptor, Effect, Found, MetadataMap, Operation, Origin, Schema};
 pub use inspect::{Counts, State};
-pub use record::{Action, OperationRecord, Outcome, Totals, TxnFilter, TxnKind, TxnRecord};
+pub use record::{Action, OperationRecord, Outcome, PendingRecord, Totals, TxnFilter, TxnKind, TxnRecord};
 pub use snapshot::{
     Difference, Dump, DumpEntry, GraphSnapshot, NodeRecord, NodeState, Timeline, TimelineEntry, View,
 };
@@ -67,6 +67,16 @@ impl<S: Schema> Scheduler<S> {
     /// Says what the wall clock showed at `instant`. Until then, history begins in 1970.
     pub fn set_clock(&mut self, instant: Instant, wall: SystemTime) {
         self.history.set_clock(instant, wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default());
+    }
+
+    /// Gives it the means to time its transactions. Without them each takes no time, as in a simulation.
+    pub fn set_stopwatch(&mut self, read: fn() -> Instant) {
+        self.history.stopwatch = Some(read);
+    }
+
+    /// Describes the transactions of this `kind` that carry out what is about to be desired.
+    pub fn set_description(&mut self, kind: TxnKind, description: String) {
+        self.history.description = Some((kind, description.into()));
     }
 
     /// Changes what the northbound wants of `key`. [`step`](Self::step) acts on it.

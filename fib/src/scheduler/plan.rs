@@ -204,13 +204,13 @@ impl<S: Schema> Graph<S> {
     /// Whether all dependencies of the value would exist if every operation succeeded.
     fn is_viable(&self, id: ValueId) -> bool {
         let entry = &self.values[id];
-        self.remember(&entry.viable, || {
-            entry.dependencies.iter().all(|key| {
-                let (desired, actual) = self.state_of(key);
-                actual.is_some_and(|id| self.values[id].obtained)
-                    || desired.is_some_and(|id| self.is_viable(id))
-            })
-        })
+        self.remember(&entry.viable, || entry.dependencies.iter().all(|key| self.is_provided(key)))
+    }
+
+    /// Whether `key` would have a value if every operation succeeded.
+    pub(super) fn is_provided(&self, key: &S::Key) -> bool {
+        let (desired, actual) = self.state_of(key);
+        actual.is_some_and(|id| self.values[id].obtained) || desired.is_some_and(|id| self.is_viable(id))
     }
 
     /// Whether all dependencies of the value exist and are not about to be deleted.

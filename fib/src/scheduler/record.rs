@@ -10,6 +10,7 @@ use serde::Serialize;
 
 /// What set a transaction off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum TxnKind {
@@ -29,6 +30,20 @@ pub enum TxnKind {
     DownstreamResync,
 }
 
+impl TxnKind {
+    /// The description of a transaction that was given none.
+    pub(super) fn description(self) -> &'static str {
+        match self {
+            Self::Update | Self::Configuration => "what an earlier change has left to do",
+            Self::Notification => "the kernel has changed",
+            Self::Retry => "failed operations are due again",
+            Self::FullResync => "the whole RIB is held against the kernel",
+            Self::UpstreamResync => "the whole RIB is held against what is known of the kernel",
+            Self::DownstreamResync => "the kernel is read again",
+        }
+    }
+}
+
 impl fmt::Display for TxnKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
@@ -45,6 +60,7 @@ impl fmt::Display for TxnKind {
 
 /// What an operation does to its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
     /// Gives it a value.
@@ -57,6 +73,7 @@ pub enum Action {
 
 /// What became of a planned operation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case", tag = "outcome", content = "error")]
 #[non_exhaustive]
 pub enum Outcome {
@@ -65,12 +82,14 @@ pub enum Outcome {
     /// It succeeded.
     Done,
     /// The southbound refused it.
+    #[cfg_attr(feature = "schema", schema(value_type = String))]
     Failed(Arc<str>),
     /// It was not attempted, because an earlier one failed.
     Skipped,
     /// It succeeded and was taken back.
     Reverted,
     /// It succeeded, and taking it back failed. Later transactions keep trying.
+    #[cfg_attr(feature = "schema", schema(value_type = String))]
     NotReverted(Arc<str>),
 }
 
@@ -99,6 +118,7 @@ impl fmt::Display for Outcome {
 
 /// One operation of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct OperationRecord {
     /// What was to be done.
@@ -125,8 +145,28 @@ impl fmt::Display for OperationRecord {
     }
 }
 
+/// A value that was asked for, and that cannot be written until others exist.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct PendingRecord {
+    /// Its key.
+    pub key: String,
+    /// The value.
+    pub value: String,
+    /// The keys that it needs and that nothing would provide.
+    pub waits_for: Vec<String>,
+}
+
+impl fmt::Display for PendingRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "pending {}: {}; waits for {}", self.key, self.value, self.waits_for.join(", "))
+    }
+}
+
 /// How many operations a transaction planned, and how many of those went wrong.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Totals {
     /// Planned creations.
@@ -139,6 +179,8 @@ pub struct Totals {
     pub failed: usize,
     /// Operations that were not attempted.
     pub skipped: usize,
+    /// Values that were asked for and wait for others. They are no operations.
+    pub pending: usize,
 }
 
 impl Totals {
@@ -160,6 +202,7 @@ impl Totals {
 
 /// A transaction. Its text is the plan followed by the result.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct TxnRecord {
     /// Its number, from 1.
@@ -168,6 +211,10 @@ pub struct TxnRecord {
     pub time_ms: u64,
     /// What set it off.
     pub kind: TxnKind,
+    /// The same, for people.
+    pub description: String,
+    /// How long planning and writing took, in microseconds.
+    pub duration_us: u64,
     /// Whether it was only planned.
     pub dry_run: bool,
     /// Whether a failure made it take everything back.
@@ -180,6 +227,8 @@ pub struct TxnRecord {
     pub changed: Vec<String>,
     /// The plan, in order, with the outcome of each operation.
     pub operations: Vec<OperationRecord>,
+    /// The first of the values that it was asked for and that wait for others.
+    pub pending: Vec<PendingRecord>,
 }
 
 impl TxnRecord {
@@ -215,6 +264,7 @@ impl TxnRecord {
             self.kind,
             timestamp(self.time_ms)
         );
+        text += &format!("\n  cause: {}", self.description);
         text.extend(self.operations.iter().map(|operation| format!("\n  {operation}")));
         match self.totals.planned() - self.operations.len() {
             0 if self.operations.is_empty() => {
@@ -223,6 +273,10 @@ impl TxnRecord {
             0 => {}
             more => text += &format!("\n  and {more} more"),
         }
+        text.extend(self.pending.iter().map(|pending| format!("\n  {pending}")));
+        if self.totals.pending > self.pending.len() {
+            text += &format!("\n  and {} more pending", self.totals.pending - self.pending.len());
+        }
         text
     }
 
@@ -230,7 +284,7 @@ impl TxnRecord {
     pub fn result(&self) -> String {
         let notable =
             self.operations.iter().filter(|it| !matches!(it.outcome, Outcome::Done | Outcome::Planned));
-        let mut text = self.summary();
+        let mut text = format!("{}\n  took {:.3} ms", self.summary(), self.duration_us as f64 / 1000.0);
         text.extend(notable.map(|operation| format!("\n  {}: {}", operation.key, operation.outcome)));
         text
     }

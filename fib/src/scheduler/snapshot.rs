@@ -8,6 +8,7 @@ use super::{OperationRecord, Origin, TxnKind, record::timestamp};
 
 /// Where a key in the graph stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum NodeState {
@@ -34,6 +35,7 @@ impl fmt::Display for NodeState {
 
 /// A key in the graph.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct NodeRecord {
     /// The key.
@@ -76,6 +78,7 @@ impl fmt::Display for NodeRecord {
 
 /// The whole graph at one time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct GraphSnapshot {
     /// The time asked for, in milliseconds since 1970; `None` is the present.
@@ -135,6 +138,7 @@ impl fmt::Display for GraphSnapshot {
 
 /// What one transaction did to a key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct TimelineEntry {
     /// The transaction's number.
@@ -151,6 +155,7 @@ pub struct TimelineEntry {
 
 /// A key's past and present.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Timeline {
     /// The key.
@@ -186,6 +191,7 @@ impl fmt::Display for Timeline {
 
 /// Which side a dump shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 pub enum View {
     /// What is desired.
     #[serde(rename = "NB")]
@@ -213,6 +219,7 @@ impl FromStr for View {
 
 /// A value in a dump.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct DumpEntry {
     /// Its key.
@@ -229,6 +236,7 @@ pub struct DumpEntry {
 
 /// The values of one descriptor.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Dump {
     /// The descriptor's name.

@@ -212,7 +212,7 @@ impl Churn {
         self.host.kernel.set_dumps(self.dumps);
         // What an earlier run has left, and no dump has listed since, can only be found by one that does.
         if std::mem::take(&mut self.started_blind) {
-            self.host.fib.resync_full(self.rib(), self.host.now).unwrap();
+            self.host.fib.force_resync(self.rib(), true, self.host.now);
         }
         while self.host.fib.advance_survey(true, self.host.now) {}
         self.host.pass(if self.crowded { 70_000 } else { 8000 });

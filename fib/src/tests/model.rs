@@ -147,8 +147,8 @@ fn no_resync_of_a_correct_kernel_writes_anything() {
         let mut host = Host::on(ModelKernel::new(), config);
         let writes = host.update(rib(1, &[2, 3], 0..50));
         assert_eq!(host.fib.resync_downstream(ResyncOptions::default(), host.now).unwrap().drift, 0);
-        host.fib.resync_upstream(rib(1, &[2, 3], 0..50), host.now);
-        host.fib.resync_full(rib(1, &[2, 3], 0..50), host.now).unwrap();
+        host.fib.force_resync(rib(1, &[2, 3], 0..50), false, host.now);
+        host.fib.force_resync(rib(1, &[2, 3], 0..50), true, host.now);
         host.pass(61_000);
         assert_eq!((host.kernel.writes(), host.fib.status().resyncs), (writes, 3));
     }
@@ -159,15 +159,24 @@ fn an_upstream_resync_trusts_its_view_and_a_full_one_does_not() {
     let mut host = Host::with(rib(1, &[2], 0..10));
     host.kernel.interfere(Request::Route(Verb::Delete, blackhole(prefix(0), 99))).unwrap();
     host.kernel.next_event().unwrap();
-    host.fib.resync_upstream(rib(2, &[2], 1..8), host.now);
-    host.fib.resync_upstream(rib(2, &[2], 0..8), host.now);
+    host.fib.force_resync(rib(2, &[2], 1..8), false, host.now);
+    host.fib.force_resync(rib(2, &[2], 0..8), false, host.now);
     host.kernel.interfere(Request::Route(Verb::Delete, blackhole(prefix(0), 99))).unwrap();
     host.kernel.next_event().unwrap();
-    host.fib.resync_upstream(rib(2, &[2], 0..6), host.now);
+    host.fib.force_resync(rib(2, &[2], 0..6), false, host.now);
     host.assert_routes(&[2], 1..6);
     assert_eq!(host.fib.differences().unwrap().len(), 1);
-    host.fib.resync_full(rib(2, &[2], 0..4), host.now).unwrap();
+    host.fib.force_resync(rib(2, &[2], 0..4), true, host.now);
     host.assert_routes(&[2], 0..4);
+}
+
+#[test]
+fn a_resync_whose_rib_has_been_overtaken_does_nothing() {
+    let mut host = Host::with(rib(1, &[2], 0..4));
+    host.fib.update(crate::RibUpdate { sequence: 99, ..rib(1, &[3], 0..4) }, host.now);
+    let outcome = host.fib.resync_with(rib(1, &[2], 0..4), false, Default::default(), host.now);
+    assert!(outcome.unwrap().is_none());
+    host.assert_routes(&[3], 0..4);
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod abuse;
 mod areas;
 mod commands;
 mod drain;
+mod habits;
 mod kvstore;
 mod labs;
 mod readiness;

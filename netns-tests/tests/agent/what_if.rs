@@ -51,6 +51,14 @@ fn a_topology_needs_no_agent() {
     };
     assert_eq!(ask("audit line:3")["critical_links"], json!([["r0", "r1"], ["r1", "r2"]]));
     assert_eq!(ask("audit --topology ring:1000")["critical_nodes"], json!([]));
+    // In a ring of four, the other neighbour would send half of its packets for a neighbour back.
+    let audit = ask("audit ring:4");
+    assert_eq!((&audit["unprotected_total"], &audit["routes_total"]), (&json!(4), &json!(6)));
+    assert_eq!(
+        audit["unprotected"][0],
+        json!({ "prefix": "198.18.0.2/32", "advertisers": ["r1"], "via": ["r1"] })
+    );
+    assert_eq!(ask("audit ring:3")["unprotected"], json!([]));
     let forecast = ask("what-if ring:4 --drain r1 --from r2");
     assert_eq!(forecast["changed_total"], 2);
     assert_eq!(

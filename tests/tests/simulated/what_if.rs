@@ -237,7 +237,7 @@ fn the_audit_names_just_the_failures_that_cut_some_node_off_from_another() {
         let rng = &mut Rng::with_seed(seed);
         let world = used(fabric(rng), rng);
         let snapshot = world.node(rng.usize(..world.hosts.len())).snapshot(world.now);
-        let audit = snapshot.audit(None).unwrap();
+        let audit = snapshot.audit(None, 0).unwrap();
         for (link, node) in world
             .plan
             .links

@@ -1,5 +1,6 @@
 //! The config file. docs/config.md describes every key.
 
+mod print;
 mod rules;
 mod sections;
 mod values;
@@ -12,7 +13,7 @@ use std::{
 use anyhow::{Result, anyhow, bail};
 pub(crate) use sections::{Area, SegmentRouting, Summary};
 pub use sections::{KvStore, Log, LogFormat, LogLevel, Spark, Tls, Web};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 pub use values::Routable;
 pub(crate) use values::{Globs, Labels};
 use weft_fib::{FibConfig, StaticAddress, StaticRoute, Statics};
@@ -49,7 +50,7 @@ pub struct Place {
 }
 
 /// The keys of the file.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct File {
     pub(crate) interfaces: Option<Globs>,

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use weft_proto::Prefix;
 
 /// A shell-style pattern for a name. A leading `!` makes it an exclusion.
@@ -15,6 +15,12 @@ pub(crate) struct Glob {
 impl<'de> Deserialize<'de> for Glob {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         weft_text::parse_string(deserializer, |text| text.to_owned().try_into())
+    }
+}
+
+impl Serialize for Glob {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{}{}", if self.excludes { "!" } else { "" }, self.pattern))
     }
 }
 
@@ -35,7 +41,7 @@ impl TryFrom<String> for Glob {
 }
 
 /// Matches a name that some glob matches and no exclusion does.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Glob>")]
 pub(crate) struct Globs(Vec<Glob>);
 
@@ -65,7 +71,7 @@ impl Globs {
 }
 
 /// A prefix that may be advertised.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Routable(pub Prefix);
 
 impl<'de> Deserialize<'de> for Routable {
@@ -95,6 +101,12 @@ pub(crate) struct Labels {
 impl Labels {
     pub(crate) fn contains(self, label: u32) -> bool {
         (self.first..=self.last).contains(&label)
+    }
+}
+
+impl Serialize for Labels {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        [self.first, self.last].serialize(serializer)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{NodeId, route::Drain};
 /// How many events are kept.
 pub const CAPACITY: usize = 1024;
 /// Keys that change within this time of the first are one burst, after which the reachable nodes are counted once.
-const BURST: Duration = Duration::from_millis(100);
+const BURST: Duration = Duration::from_millis(10);
 
 /// A new value of an `adj:` key.
 #[derive(Clone, Debug)]

@@ -27,6 +27,7 @@ mod summary;
 mod tests;
 mod topology;
 pub mod what_if;
+mod whole;
 
 use std::{
     collections::BTreeSet,

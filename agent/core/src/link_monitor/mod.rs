@@ -32,7 +32,7 @@ use crate::{config::Config, intent::Intent, kvstore::PeerState, route::Drain};
 /// What a soft drain adds to a link's cost, in both directions.
 pub(crate) const SOFT_DRAIN_PENALTY: u32 = 100_000;
 /// The same for a link that loses some traffic. It is far more, since a drained link still works.
-const FAULT_PENALTY: u32 = 4_000_000;
+pub(crate) const FAULT_PENALTY: u32 = 4_000_000;
 
 struct Interface {
     link: Link,

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft_fib::{LabelRoute, NextHop};
+use weft_fib::{LabelRoute, NextHop, RibUpdate};
 use weft_proto::{AreaName, NodeName, Prefix};
 use weft_spark::NeighborId;
 
@@ -206,6 +206,16 @@ impl Node {
     /// The names of the interfaces that Spark speaks on.
     pub fn interfaces_in_use(&self) -> impl Iterator<Item = &str> {
         self.links.in_use().filter_map(|ifindex| self.interface_name(ifindex))
+    }
+
+    /// All that the FIB has been given, as one update. `None` while that is about to change.
+    pub fn whole_rib(&self) -> Option<RibUpdate> {
+        let rib = self.decision.whole_rib(self.programmer.last_sent()).filter(|_| !self.is_leaving())?;
+        let labels = self.segments.iter().flat_map(Segments::routes);
+        Some(RibUpdate {
+            labels: labels.map(|(label, _, route)| (label, Some(route.clone()))).collect(),
+            ..rib
+        })
     }
 
     /// All that routes are computed from, for questions that are too slow for the routing thread.

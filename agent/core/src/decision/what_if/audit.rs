@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use weft_proto::{Map, NodeName};
+use weft_proto::{Map, NodeName, Prefix};
 
 use super::{WhatIfError, dominators, separation::carries_transit};
 use crate::{
@@ -30,8 +30,28 @@ pub struct Audit {
     pub critical_nodes: Vec<String>,
     /// The same links and nodes with what each cuts off, the worst first.
     pub weaknesses: Vec<Weakness>,
+    /// The first of the routes of `from` that lose packets when one of its links fails, until it has rerouted, even with
+    /// fast reroute. They have one interface and no loop-free standby.
+    pub unprotected: Vec<Unprotected>,
+    /// How many such routes there are, listed or not.
+    pub unprotected_total: usize,
+    /// How many routes it has that lead to other nodes.
+    pub routes_total: usize,
     /// What the answer could not take into account.
     pub notes: Vec<String>,
+}
+
+/// A route that one link's failure interrupts.
+#[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(utoipa::ToSchema))]
+pub struct Unprotected {
+    /// The destination.
+    #[cfg_attr(feature = "schema", schema(value_type = String))]
+    pub prefix: Prefix,
+    /// The nodes that it leads to.
+    pub advertisers: Vec<String>,
+    /// The neighbours that it leads through.
+    pub via: Vec<String>,
 }
 
 /// A single point of failure.
@@ -151,8 +171,9 @@ fn critical(graph: &Graph, from: &NodeName) -> BTreeMap<Element, Vec<NodeId>> {
 }
 
 impl Snapshot {
-    /// The single points of failure, as `from` sees them, or else the node that took the snapshot.
-    pub fn audit(&self, from: Option<&NodeName>) -> Result<Audit, WhatIfError> {
+    /// The single points of failure, as `from` sees them, or else the node that took the snapshot. At most `limit`
+    /// unprotected routes are listed.
+    pub fn audit(&self, from: Option<&NodeName>, limit: usize) -> Result<Audit, WhatIfError> {
         let from = from.unwrap_or(&self.config.node);
         self.require_node(from)?;
         let mut weaknesses: Vec<Weakness> =
@@ -166,12 +187,30 @@ impl Snapshot {
                 None => nodes.insert(node.clone()),
             };
         }
+        let mut decision =
+            self.decide_for(from).ok_or_else(|| WhatIfError::UnknownNode(from.clone(), None))?;
+        decision.compute_standbys();
+        let mut routes = decision.routes(None);
+        routes.retain(|(_, route)| !route.hops.is_empty());
+        let routes_total = routes.len();
+        routes.retain(|(_, route)| !route.is_protected());
+        routes.sort_unstable_by_key(|(prefix, _)| *prefix);
+        let unprotected = routes.iter().take(limit).map(|(prefix, route)| Unprotected {
+            prefix: *prefix,
+            advertisers: route.advertisers.iter().map(ToString::to_string).collect(),
+            via: route.hops.iter().flat_map(|hop| &hop.neighbor).map(ToString::to_string).collect(),
+        });
+        let has_standbys = self.is_sketch || *from != self.config.node || self.config.fib().fast_reroute;
+        let off = "`fast_reroute` is off under [fib], so for now only equal-cost paths protect a route";
         Ok(Audit {
+            unprotected: unprotected.collect(),
+            unprotected_total: routes.len(),
+            routes_total,
             from: from.to_string(),
             critical_links: links.into_iter().collect(),
             critical_nodes: nodes.into_iter().collect(),
             weaknesses,
-            notes: Vec::new(),
+            notes: (!has_standbys).then(|| off.into()).into_iter().collect(),
         })
     }
 

@@ -7,7 +7,7 @@ use weft_proto::{Metric, NodeName, wire::routing::AdjacencyDb};
 use super::WhatIfError;
 use crate::{
     decision::Snapshot,
-    link_monitor::SOFT_DRAIN_PENALTY,
+    link_monitor::{FAULT_PENALTY, SOFT_DRAIN_PENALTY},
     node::{add_penalty, remove_penalty},
     route::Drain,
 };
@@ -114,7 +114,8 @@ impl Change {
             Self::DrainLink(_, drain) => {
                 for adjacency in on_chosen {
                     adjacency.drained = drain == Drain::Hard;
-                    adjacency.penalty = node_penalty + penalty_of(drain);
+                    let for_faults = adjacency.penalty / FAULT_PENALTY * FAULT_PENALTY;
+                    adjacency.penalty = for_faults.saturating_add(node_penalty + penalty_of(drain));
                 }
             }
             Self::Metric(_, metric) => {

@@ -13,7 +13,7 @@ use std::{
     sync::Arc,
 };
 
-pub use audit::{Audit, Weakness};
+pub use audit::{Audit, Unprotected, Weakness};
 pub use change::{Change, Interfaces};
 use serde::{Deserialize, Serialize};
 pub use sketch::{Sketch, SketchEnd, SketchNode};
