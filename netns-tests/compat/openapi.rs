@@ -104,7 +104,12 @@ impl Document {
 fn the_openapi_document_offers_all_that_it_did_and_demands_no_more() {
     let [old, new] = [released(), current()].map(|binary| Document::of(&binary).contract());
     assert_contained("OpenAPI document", &old.offers, &new.offers);
-    let was_released = |object: &str| old.offers.contains(&format!("{object} exists"));
+    // A body whose fields the release did not describe has always demanded what its code did.
+    let was_opaque = |object: &str| {
+        old.offers.contains(&format!("{object} is object"))
+            && !old.offers.iter().any(|fact| fact.starts_with(&format!("{object}.")))
+    };
+    let was_released = |object: &str| old.offers.contains(&format!("{object} exists")) && !was_opaque(object);
     let added: Vec<_> = new
         .demands
         .iter()

@@ -7,8 +7,8 @@ use weft_netns_tests::{Node, Process, wait_for, wait_until};
 
 use crate::{help, showcase::STATICS};
 
-/// The commands that ask no agent.
-const LOCAL: [&str; 6] = ["run", "keygen", "check", "cleanup", "completions", "lab"];
+/// The commands that need no agent.
+const LOCAL: [&str; 7] = ["bundle", "run", "keygen", "check", "cleanup", "completions", "lab"];
 
 const WATCH: &str = "kv watch --area west --prefix lea --prefix greeting";
 const STOP: &str = "stop";
@@ -31,11 +31,9 @@ const STEPS: &[&str] = &[
     "path a 203.0.113.0/24",
     "topology",
     "topology --area west --format json",
-    "events --limit 0",
     "what-if --drain b",
     "audit",
     "config",
-    "bundle @/bundle.json",
     "prefix list",
     "prefix list --source api",
     "kv get leader --area west",
@@ -82,6 +80,7 @@ const STEPS: &[&str] = &[
     "drain",
     "undrain",
     "reload",
+    "events",
 ];
 
 /// Those that print no JSON.
