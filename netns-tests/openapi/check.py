@@ -81,7 +81,10 @@ def faults(document: dict[str, Any]) -> Iterator[str]:
         if status != expected:
             yield f"{method} {target} answers {status}: {reply}"
             continue
-        response = document["paths"][target.split("?")[0]][method.lower()]["responses"][str(status)]
+        response = document["paths"][target.split("?")[0]][method.lower()]["responses"].get(str(status))
+        if response is None:
+            yield f"{method} {target} answers {status}, which is not described"
+            continue
         schema = {**response["content"]["application/json"]["schema"], "components": document["components"]}
         for error in Draft202012Validator(schema).iter_errors(reply):
             yield f"{method} {target}: at {error.json_path}: {error.message[:300]}"
