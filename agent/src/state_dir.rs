@@ -49,6 +49,11 @@ impl StateDir {
         Ok(Self { path: path.into(), directory })
     }
 
+    /// Whether anything has ever been set at run time.
+    pub(crate) fn has_intent(&self) -> bool {
+        self.path.join(INTENT).exists()
+    }
+
     /// The operator's intent, and a notice if it was damaged.
     pub(crate) fn load_intent(&self) -> Result<(Intent, Option<String>)> {
         let path = self.path.join(INTENT);

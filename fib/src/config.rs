@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use crate::FibError;
+use crate::{FibError, Vrf};
 
 /// Where and how routes are written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub struct FibConfig {
     pub protocol: u8,
     /// The routing table.
     pub table: u32,
+    /// The VRF whose table that is. Addresses and nexthop objects outside it are not ours, whatever their protocol.
+    pub vrf: Option<Vrf>,
     /// The metric of computed routes. Static routes get one less, and so win.
     pub metric: u32,
     /// Whether routes share nexthop groups, where the kernel has them, or carry their own next hops.
@@ -35,6 +37,7 @@ impl Default for FibConfig {
         Self {
             protocol: 99,
             table: 254,
+            vrf: None,
             metric: 512,
             nexthop_objects: true,
             fast_reroute: false,
@@ -66,6 +69,11 @@ impl FibConfig {
     /// The preferred sources, for IPv4 and IPv6.
     pub(crate) fn sources(&self) -> [Option<IpAddr>; 2] {
         [self.source_v4.map(IpAddr::from), self.source_v6.map(IpAddr::from)]
+    }
+
+    /// Whether `vrf`, the VRF device of an interface, is ours.
+    pub(crate) fn serves(&self, vrf: Option<u32>) -> bool {
+        vrf == self.vrf.map(|vrf| vrf.index)
     }
 
     pub(crate) fn static_metric(&self) -> u32 {

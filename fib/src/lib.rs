@@ -1,7 +1,7 @@
 //! Weft's kernel FIB. [`Fib`] keeps a [`Kernel`] equal to the routes that it is given in each
 //! [`RibUpdate`] and in its [`Statics`], and repairs whatever others break. It reads no clock and does
 //! all its I/O through that trait. [`FibService`] runs it on a thread against [`Netlink`], and
-//! [`LinkWatcher`] tells the agent about interfaces.
+//! [`LinkWatcher`] tells the agent about interfaces, and [`Learner`] about other programs' routes.
 //!
 //! The work is done by the generic [`scheduler`], to which each kind of kernel object is one
 //! descriptor. With the `sim` feature, `ModelKernel` stands in for Linux.
@@ -14,6 +14,7 @@ mod fib;
 pub mod kernel;
 #[cfg(not(feature = "sim"))]
 mod kernel;
+mod learner;
 mod mailbox;
 mod rib;
 pub mod scheduler;
@@ -21,6 +22,7 @@ mod service;
 mod statics;
 #[cfg(test)]
 mod tests;
+mod vrf;
 mod watcher;
 
 pub use config::FibConfig;
@@ -31,11 +33,15 @@ pub use fib::{
 };
 #[cfg(any(test, feature = "sim"))]
 pub use kernel::{Dumps, ModelKernel};
-pub use kernel::{Kernel, Netlink};
+pub use kernel::{Kernel, Netlink, Offload};
+pub use learner::{LearnRule, Learner, Learnt, Rules as LearnRules};
 pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Standby, Target};
 pub use scheduler::{
     ApplyMode, Counts, Difference, Dump, GraphSnapshot, Timeline, TxnFilter, TxnRecord, View,
 };
 pub use service::FibService;
-pub use statics::{Gateway, InterfaceAddress, StaticAddress, StaticError, StaticRoute, Statics};
+pub use statics::{
+    Gateway, InterfaceAddress, StaticAddress, StaticError, StaticRoute, Statics, validate_name,
+};
+pub use vrf::Vrf;
 pub use watcher::{LinkEvent, LinkWatcher};

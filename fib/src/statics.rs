@@ -177,7 +177,8 @@ impl StaticAddress {
     }
 }
 
-fn validate_name(name: &str) -> Result<(), StaticError> {
+/// Refuses a name that no interface can have.
+pub fn validate_name(name: &str) -> Result<(), StaticError> {
     let forbidden = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
     if !(1..=15).contains(&name.len()) || name.contains(forbidden) || matches!(name, "." | "..") {
         return Err(StaticError::Interface(name.chars().take(80).collect()));

@@ -1,15 +1,13 @@
 //! Measures Weft beside BIRD and FRR, and alone at scale. docs/labs.md describes each scenario.
 
-mod bird;
 mod compare;
 mod crowded;
-mod daemon;
 mod field;
-mod frr;
 mod report;
 mod reroute;
 mod router;
 mod scale;
+mod vendors;
 
 use std::{
     env,

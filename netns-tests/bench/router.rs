@@ -4,12 +4,9 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::ValueEnum;
-use weft_netns_tests::{Lab, Node, Usage};
+use weft_netns_tests::{BirdProtocol, Lab, Node, Usage, bird_config};
 
-use crate::{
-    bird::{Bird, Protocol},
-    frr::Frr,
-};
+use crate::vendors::{Bird, Frr};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(crate) enum Kind {
@@ -74,8 +71,10 @@ impl Kind {
         let topology = &lab.testbed().topology;
         Ok(match self {
             Self::Weft => Box::new(Weft { bulk: node.write("bulk", bulk.join("\n")) }),
-            Self::BirdBgp => Box::new(Bird::set_up(Protocol::Bgp, topology, node, bulk, fast)),
-            Self::BirdOspf => Box::new(Bird::set_up(Protocol::Ospf, topology, node, bulk, fast)),
+            Self::BirdBgp => Box::new(Bird::new(bird_config(BirdProtocol::Bgp, topology, node, bulk, fast))),
+            Self::BirdOspf => {
+                Box::new(Bird::new(bird_config(BirdProtocol::Ospf, topology, node, bulk, fast)))
+            }
             Self::FrrOspf => Box::new(Frr::set_up(topology, node, bulk, fast)?),
         })
     }

@@ -1,8 +1,9 @@
-//! Segment routing on a kernel that has MPLS. `run`, beside this file, boots one and starts this program in it.
+//! What the kernel of a build machine may lack: MPLS, tunnels and VRFs. `run`, beside this file, boots one that has them, and starts this program in it.
 //!
-//! Emulation is slow, so the tests share one ring of six. Each but the last leaves it whole.
+//! Emulation is slow, so the tests of MPLS share one ring of six. Each but the last leaves it whole.
 
 mod kernel;
+mod links;
 mod wide;
 
 use std::{env, net::IpAddr, time::Instant};
@@ -35,7 +36,14 @@ fn main() {
         a_node_that_stops_takes_its_labels_along
     ];
     let chosen: Vec<_> = tests.into_iter().filter(|(name, _)| name.contains(&only)).collect();
-    assert!(!chosen.is_empty(), "no test's name holds {only:?}");
+    let of_links: Vec<_> = links::TESTS.into_iter().filter(|(name, _)| name.contains(&only)).collect();
+    assert!(chosen.len() + of_links.len() > 0, "no test's name holds {only:?}");
+    for (name, test) in of_links {
+        timed(name, test);
+    }
+    if chosen.is_empty() {
+        return;
+    }
 
     let lab = Lab::ring(6).config_all(SETTINGS).converged();
     for address in [HIDDEN_V6, HIDDEN_V4] {
@@ -43,10 +51,14 @@ fn main() {
     }
     await_labels(&lab);
     for (name, test) in chosen {
-        let began = Instant::now();
-        test(&lab);
-        println!("test {name} ... ok ({:.1?})", began.elapsed());
+        timed(name, || test(&lab));
     }
+}
+
+fn timed(name: &str, test: impl FnOnce()) {
+    let began = Instant::now();
+    test();
+    println!("test {name} ... ok ({:.1?})", began.elapsed());
 }
 
 /// Starts traffic from `from` to a hidden address of r3, which leaves for the neighbour `via` under `stack`.

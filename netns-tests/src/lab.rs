@@ -245,6 +245,22 @@ impl Lab {
         Traffic::start(&self.node(from), address, &receivers, Traffic::FLOWS)
     }
 
+    /// Starts the agents of `r0` and `r1` on `interface` alone, and sends both families over it.
+    #[track_caller]
+    pub fn assert_routes_over(&self, interface: &str) {
+        let nodes = ["r0", "r1"].map(|name| self.node(name));
+        for node in &nodes {
+            node.configure(&format!("interfaces = ['{interface}']"));
+            node.start();
+        }
+        nodes[0].await_route(nodes[1].ipv4(), &[interface]);
+        nodes[1].await_route(nodes[0].ipv6(), &[interface]);
+        assert_eq!(
+            (self.traffic_v4("r0", "r1").finish().lost, self.traffic("r1", "r0").finish().lost),
+            (0, 0)
+        );
+    }
+
     /// Starts recording the route and nexthop events of every node.
     pub fn monitor(&self) -> Monitor {
         Monitor::start(&self.nodes())

@@ -16,7 +16,9 @@
 //! namespace. Where it cannot, every lab panics with the remedy. Any other failure panics too, and a lab
 //! that is dropped by a panic prints the end of each agent's log.
 
+mod bird;
 mod crowd;
+mod daemons;
 mod http;
 mod lab;
 mod monitor;
@@ -28,7 +30,9 @@ mod traffic;
 mod usage;
 mod wait;
 
+pub use bird::{BirdProtocol, bird_config};
 pub use crowd::{Crowd, repeat_crowded};
+pub use daemons::{Daemons, control};
 pub use http::Response;
 pub use lab::Lab;
 pub use monitor::Monitor;

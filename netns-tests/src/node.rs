@@ -303,6 +303,16 @@ impl Node<'_> {
         hops.into_iter().flatten().map(|hop| hop.interface).collect()
     }
 
+    /// Waits until [`Self::interfaces_to`] gives `interfaces`. None stands for no route.
+    #[track_caller]
+    pub fn await_route(&self, prefix: impl ToString, interfaces: &[&str]) {
+        let prefix = prefix.to_string();
+        wait_for(&format!("{} to route {prefix} over {interfaces:?}", self.name), || {
+            let has = self.interfaces_to(&prefix);
+            if has == interfaces { Ok(()) } else { Err(format!("it has {has:?}")) }
+        });
+    }
+
     /// The number of IPv6 routes of all kinds. Unlike a table, it costs nothing to read.
     pub fn route_count(&self) -> usize {
         let tenants = self.lab.tenants.borrow();

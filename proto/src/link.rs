@@ -13,6 +13,12 @@ pub struct Link {
     pub admin_up: bool,
     /// Whether it is up and can pass packets.
     pub carrier: bool,
+    /// The largest packet that it sends, or 0 if that is not known.
+    pub mtu: u32,
+    /// Whether it has no hardware address to make a link-local address from, as a tunnel has none.
+    pub is_tunnel: bool,
+    /// The index of the VRF device that it belongs to, or is.
+    pub vrf: Option<u32>,
     /// The link-local address to speak from. It stays the same for as long as it is usable and none is better.
     pub link_local: Option<Ipv6Addr>,
     /// Whether a link-local address is still in duplicate address detection.

@@ -5,6 +5,7 @@ use std::{net::Ipv6Addr, sync::Arc};
 
 use prost::Message;
 use ring::hmac;
+use subtle::ConstantTimeEq;
 use weft_proto::wire::spark::Packet;
 
 const MAGIC: [u8; 2] = *b"WF";
@@ -79,6 +80,11 @@ impl Keys {
         )
     }
 
+    /// What framing adds to a packet.
+    pub(crate) fn overhead(&self) -> usize {
+        4 + self.0.len() * TAG_LENGTH
+    }
+
     /// Frames `body`, an encoded [`Packet`], for sending from `source`.
     pub fn seal(&self, source: Ipv6Addr, body: &[u8]) -> Vec<u8> {
         let header = [MAGIC[0], MAGIC[1], FORMAT, self.0.len() as u8];
@@ -107,7 +113,10 @@ impl Keys {
         }
         let (tags, body) = rest.split_at_checked(count * TAG_LENGTH).ok_or(Rejection::Malformed)?;
         let covered = [&source.octets()[..], header, body].concat();
-        let matches = |key| tags.chunks(TAG_LENGTH).any(|tag| hmac::verify(key, &covered, tag).is_ok());
+        let matches = |key| {
+            let right = hmac::sign(key, &covered);
+            tags.chunks(TAG_LENGTH).any(|tag| tag.ct_eq(right.as_ref()).into())
+        };
         if !self.0.iter().any(matches) {
             return Err(Rejection::WrongKey);
         }

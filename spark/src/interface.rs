@@ -15,11 +15,13 @@ use weft_proto::{
 
 use crate::{
     Config, Counters, Event, NeighborId, Rejection, State, Transmit,
-    auth::Nonces,
+    auth::{MAX_PACKET, Nonces},
     neighbor::{Entry, Input},
 };
 
 const MAX_NEIGHBORS: usize = 256;
+/// IPv6 and UDP.
+const HEADERS: usize = 48;
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 /// Hellos that packets provoke leave at this spacing, after a burst, so replays cannot make us flood.
 const REPLY_SPACING: Duration = Duration::from_millis(10);
@@ -85,6 +87,7 @@ pub(crate) struct Interface {
     pub(crate) ifindex: u32,
     pub(crate) name: String,
     pub(crate) address: Option<Ipv6Addr>,
+    pub(crate) mtu: u32,
     pub(crate) neighbors: BTreeMap<(NodeName, u32), Entry>,
     pub(crate) rejected: Option<(Ipv6Addr, Rejection, Instant)>,
     /// When a neighbour last appeared.
@@ -102,6 +105,7 @@ impl Interface {
             ifindex,
             name: String::new(),
             address: None,
+            mtu: 0,
             neighbors: BTreeMap::new(),
             rejected: None,
             last_arrival: now,
@@ -196,13 +200,16 @@ impl Interface {
     pub(crate) fn report(&mut self, local: &mut Local, now: Instant) {
         let mut lost = false;
         self.neighbors.retain(|_, entry| {
-            let summary = entry.summary();
+            let summary = entry.summary(self.mtu);
             if entry.reported.as_ref() != Some(&summary) {
                 if entry.reported.as_ref().is_some_and(|was| was.state.is_adjacent())
                     && !entry.state.is_adjacent()
                 {
                     local.counters.adjacencies_lost += 1;
                     lost = true;
+                }
+                if let Some(fault) = summary.mtu_fault.filter(|&it| entry.reported.as_ref().is_none_or(|was| was.mtu_fault != Some(it))) {
+                    warn!(neighbor = %entry.id.node, interface = self.name, "the link is a last resort: {fault}");
                 }
                 local.events.push_back(Event::Neighbor(summary.clone()));
                 entry.reported = Some(summary);
@@ -244,14 +251,33 @@ impl Interface {
             true => Body::Heartbeat(Heartbeat {}),
             false => Body::Hello(Hello { solicit: !provoked, ..Hello::default() }),
         };
+        // Before the heartbeat, so that a neighbour which has that has had its chance at this.
+        if matches!(body, Body::Heartbeat(_)) {
+            self.probe_mtu(local, now);
+        }
         self.send(body, local, now);
     }
 
+    fn probe_mtu(&mut self, local: &mut Local, now: Instant) {
+        let asking = self.neighbors.values_mut().map(|entry| entry.path_mtu.wants_probe(self.mtu));
+        if asking.filter(|&asks| asks).count() > 0 {
+            let size = (self.mtu as usize).saturating_sub(HEADERS).min(MAX_PACKET);
+            self.send_padded(Body::Heartbeat(Heartbeat {}), size, local, now);
+            for entry in self.neighbors.values_mut() {
+                entry.path_mtu.probe_sent(local.micros(now));
+            }
+        }
+    }
+
     pub(crate) fn send(&self, body: Body, local: &mut Local, now: Instant) {
+        self.send_padded(body, 0, local, now);
+    }
+
+    fn send_padded(&self, body: Body, size: usize, local: &mut Local, now: Instant) {
         let Some(source) = self.address else { return };
         local.counters.sent += 1;
         local.packet_number += 1;
-        let packet = Packet {
+        let mut packet = Packet {
             node: local.config.node.to_string(),
             incarnation: local.incarnation,
             counter: local.packet_number,
@@ -261,7 +287,14 @@ impl Interface {
             heard: self.neighbors.values().map(|entry| entry.heard(now)).collect(),
             sent_us: local.micros(now),
             body: Some(body),
+            mtu: self.mtu,
+            padding: Default::default(),
         };
+        if size > 0 {
+            // The field takes a byte, and then its length.
+            let room = size.saturating_sub(local.config.keys.overhead() + packet.encoded_len() + 1);
+            packet.padding = vec![0; room.saturating_sub(prost::length_delimiter_len(room)).max(1)].into();
+        }
         let packet = local.config.keys.seal(source, &packet.encode_to_vec());
         local.transmits.push_back(Transmit { ifindex: self.ifindex, source, packet });
     }

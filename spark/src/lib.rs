@@ -6,6 +6,7 @@ mod auth;
 mod discovery;
 pub mod echo;
 mod interface;
+mod mtu;
 mod neighbor;
 mod service;
 mod socket;
@@ -17,6 +18,6 @@ pub use auth::{Keys, Rejection};
 pub use service::Service;
 pub use spark::Spark;
 pub use types::{
-    AreaRule, Command, Config, Counters, Event, InterfaceView, Neighbor, NeighborId, NeighborView, Peer,
-    State, Timers, Transmit, View,
+    AreaRule, Command, Config, Counters, Event, InterfaceView, MtuFault, Neighbor, NeighborId, NeighborView,
+    Peer, State, Timers, Transmit, View,
 };

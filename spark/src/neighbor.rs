@@ -16,6 +16,7 @@ use crate::{
     State::{self, Established, Hold, Idle, Negotiate, Restart, Warm},
     auth::Nonce,
     interface::{Local, Retransmit},
+    mtu::PathMtu,
 };
 
 /// The protocol versions that this build speaks.
@@ -63,6 +64,7 @@ pub(crate) struct Entry {
     pub(crate) address: Ipv6Addr,
     pub(crate) area: Option<AreaName>,
     pub(crate) rtt: Option<Duration>,
+    pub(crate) path_mtu: PathMtu,
     /// What the rest of the agent was last told.
     pub(crate) reported: Option<Neighbor>,
     session: Option<Session>,
@@ -104,6 +106,7 @@ impl Entry {
             address,
             area,
             rtt: None,
+            path_mtu: PathMtu::default(),
             reported: None,
             session: None,
             agreement: None,
@@ -160,6 +163,7 @@ impl Entry {
             self.step(Input::NewProcess { forwarding: packet.forwarding }, now);
         }
         let us = us.filter(|us| us.incarnation == local.incarnation);
+        self.path_mtu.receive(packet.mtu, (!packet.padding.is_empty()).then_some(packet.sent_us), us);
         let mut wants_hello = !known || self.response.is_some();
         match &packet.body {
             Some(Body::Hello(hello)) if hello.leaving || hello.restarting => {
@@ -364,7 +368,7 @@ impl Entry {
 
     pub(crate) fn heard(&self, now: Instant) -> Heard {
         let bytes = |nonce: Option<Nonce>| nonce.map(Vec::from).unwrap_or_default().into();
-        Heard {
+        let mut heard = Heard {
             node: self.id.node.to_string(),
             ifindex: self.id.remote_ifindex,
             incarnation: self.session.as_ref().map_or(0, |session| session.incarnation),
@@ -372,10 +376,14 @@ impl Entry {
             response: bytes(self.response),
             echo_us: self.echo.map_or(0, |(sent, _)| sent),
             held_us: self.echo.map_or(0, |(_, at)| (now - at).as_micros() as u64),
-        }
+            ..Heard::default()
+        };
+        self.path_mtu.report(&mut heard);
+        heard
     }
 
-    pub(crate) fn summary(&self) -> Neighbor {
+    /// `mtu` is that of this node's interface.
+    pub(crate) fn summary(&self, mtu: u32) -> Neighbor {
         let peer = self.agreement.map(|agreement| agreement.peer);
         Neighbor {
             id: self.id.clone(),
@@ -383,6 +391,7 @@ impl Entry {
             address: self.address,
             area: self.area.clone(),
             peer,
+            mtu_fault: self.path_mtu.fault(mtu),
         }
     }
 

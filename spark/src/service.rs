@@ -132,8 +132,8 @@ impl<F: FnMut(Event)> Shell<F> {
     fn command(&mut self, command: Command) {
         let mut closing = None;
         match &command {
-            Command::LinkUp { ifindex, name, .. } => {
-                self.sockets.open(*ifindex, name, &self.epoll, Instant::now())
+            Command::LinkUp { ifindex, name, unicast, .. } => {
+                self.sockets.open(*ifindex, name, unicast, &self.epoll, Instant::now())
             }
             Command::LinkDown(ifindex) => closing = Some(*ifindex),
             _ => {}

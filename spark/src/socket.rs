@@ -3,6 +3,7 @@
 use std::{
     io::{self, IoSlice, IoSliceMut},
     net::{Ipv6Addr, SocketAddrV6},
+    num::NonZeroU32,
     os::fd::{AsFd, AsRawFd, BorrowedFd},
 };
 
@@ -13,11 +14,13 @@ use nix::{
 use socket2::{Domain, Socket, Type};
 
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+const LOOPBACK: u32 = 1;
 const DSCP_CS6: u32 = 48 << 2;
 
 pub(crate) struct LinkSocket {
     socket: Socket,
     group: SocketAddrV6,
+    unicast: Vec<Ipv6Addr>,
 }
 
 pub(crate) struct Received {
@@ -26,28 +29,39 @@ pub(crate) struct Received {
     pub(crate) length: usize,
 }
 
-fn bound(address: SocketAddrV6) -> io::Result<Socket> {
+fn bound(address: SocketAddrV6, device: Option<NonZeroU32>) -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
     socket.set_only_v6(true)?;
+    if device.is_some() {
+        socket.bind_device_by_index_v6(device)?;
+    }
     socket.bind(&address.into())?;
     Ok(socket)
 }
 
-/// Fails if anything in this network namespace uses `port`.
+/// Fails if a program holds `port` on all interfaces. The agent of another VRF holds it only on its own.
 pub(crate) fn probe(port: u16) -> io::Result<()> {
-    bound(SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0)).map(drop)
+    bound(SocketAddrV6::new(ALL_NODES, port, 0, LOOPBACK), None).map(drop)
 }
 
 impl LinkSocket {
-    pub(crate) fn open(ifindex: u32, port: u16) -> io::Result<Self> {
+    pub(crate) fn open(ifindex: u32, port: u16, unicast: &[Ipv6Addr]) -> io::Result<Self> {
         // Binding to a scoped address ties the socket to the link, and needs no capability.
         let group = SocketAddrV6::new(ALL_NODES, port, 0, ifindex);
-        let socket = bound(group)?;
+        let socket = match unicast {
+            [] => bound(group, None)?,
+            _ => bound(SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0), NonZeroU32::new(ifindex))?,
+        };
+        socket.set_unicast_hops_v6(u8::MAX.into())?;
         socket.set_multicast_hops_v6(u8::MAX.into())?;
         socket.set_multicast_loop_v6(false)?;
         socket.set_recv_hoplimit_v6(true)?;
         socket.set_tclass_v6(DSCP_CS6)?;
-        Ok(Self { socket, group })
+        Ok(Self { socket, group, unicast: unicast.into() })
+    }
+
+    pub(crate) fn unicast(&self) -> &[Ipv6Addr] {
+        &self.unicast
     }
 
     pub(crate) fn send(&self, source: Ipv6Addr, packet: &[u8]) -> io::Result<()> {
@@ -56,9 +70,20 @@ impl LinkSocket {
             ipi6_ifindex: self.group.scope_id(),
         };
         let control = [ControlMessage::Ipv6PacketInfo(&from)];
-        let to = SockaddrIn6::from(self.group);
-        sendmsg(self.socket.as_raw_fd(), &[IoSlice::new(packet)], &control, MsgFlags::empty(), Some(&to))?;
-        Ok(())
+        let mut outcome = Ok(());
+        for &address in if self.unicast.is_empty() { &[ALL_NODES][..] } else { &self.unicast } {
+            let to =
+                SockaddrIn6::from(SocketAddrV6::new(address, self.group.port(), 0, self.group.scope_id()));
+            let sent = sendmsg(
+                self.socket.as_raw_fd(),
+                &[IoSlice::new(packet)],
+                &control,
+                MsgFlags::empty(),
+                Some(&to),
+            );
+            outcome = outcome.and(sent.map(drop));
+        }
+        Ok(outcome?)
     }
 
     pub(crate) fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {

@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     io,
+    net::Ipv6Addr,
     os::fd::{AsFd, AsRawFd},
     time::{Duration, Instant},
 };
@@ -32,7 +33,8 @@ enum OpenError {
 pub(crate) struct Sockets {
     port: u16,
     open: BTreeMap<u32, LinkSocket>,
-    failed: BTreeMap<u32, OpenError>,
+    /// With the unicast neighbours of each.
+    failed: BTreeMap<u32, (OpenError, Vec<Ipv6Addr>)>,
     retry_at: Option<Instant>,
 }
 
@@ -46,19 +48,29 @@ impl Sockets {
     }
 
     pub(crate) fn error(&self, ifindex: u32) -> Option<String> {
-        self.failed.get(&ifindex).map(ToString::to_string)
+        self.failed.get(&ifindex).map(|(cause, _)| cause.to_string())
     }
 
     /// The socket's token in `epoll` is its interface's index. A failure is retried until the link is closed.
-    pub(crate) fn open(&mut self, ifindex: u32, name: &str, epoll: &Epoll, now: Instant) {
+    pub(crate) fn open(
+        &mut self,
+        ifindex: u32,
+        name: &str,
+        unicast: &[Ipv6Addr],
+        epoll: &Epoll,
+        now: Instant,
+    ) {
+        if self.open.get(&ifindex).is_some_and(|socket| socket.unicast() != unicast) {
+            self.close(ifindex);
+        }
         if !self.open.contains_key(&ifindex)
-            && let Err(cause) = self.try_open(ifindex, epoll)
+            && let Err(cause) = self.try_open(ifindex, unicast, epoll)
         {
             // At the limit hundreds fail in a row.
             if self.failed.is_empty() || matches!(cause, OpenError::System(..)) {
                 error!(interface = name, "link not in use: {cause}");
             }
-            self.failed.insert(ifindex, cause);
+            self.failed.insert(ifindex, (cause, unicast.into()));
             self.retry_at.get_or_insert(now + RETRY);
         }
     }
@@ -76,8 +88,10 @@ impl Sockets {
         if self.retry_at.is_none_or(|at| at > now) {
             return;
         }
-        for ifindex in Vec::from_iter(self.failed.keys().copied()) {
-            match self.try_open(ifindex, epoll) {
+        for (ifindex, unicast) in
+            Vec::from_iter(self.failed.iter().map(|(index, (_, unicast))| (*index, unicast.clone())))
+        {
+            match self.try_open(ifindex, &unicast, epoll) {
                 Ok(()) => info!(ifindex, "the link has a socket now"),
                 Err(OpenError::FileLimit(_)) => break,
                 Err(OpenError::System(..)) => {}
@@ -86,9 +100,9 @@ impl Sockets {
         self.retry_at = (!self.failed.is_empty()).then_some(now + RETRY);
     }
 
-    fn try_open(&mut self, ifindex: u32, epoll: &Epoll) -> Result<(), OpenError> {
+    fn try_open(&mut self, ifindex: u32, unicast: &[Ipv6Addr], epoll: &Epoll) -> Result<(), OpenError> {
         let system = |error| OpenError::System(self.port, error);
-        let socket = LinkSocket::open(ifindex, self.port).map_err(system)?;
+        let socket = LinkSocket::open(ifindex, self.port, unicast).map_err(system)?;
         // A new file gets the lowest free number, so refusing the highest numbers keeps as many files free.
         let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
         if socket.as_fd().as_raw_fd() as u64 >= limit - RESERVE.min(limit / 4) {

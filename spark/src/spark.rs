@@ -57,14 +57,14 @@ impl Spark {
         }
         let local = &mut self.local;
         match command {
-            Command::LinkUp { ifindex, name, address } => {
+            Command::LinkUp { ifindex, name, address, mtu, .. } => {
                 let interface =
                     self.interfaces.entry(ifindex).or_insert_with(|| Interface::new(ifindex, now));
                 for entry in interface.neighbors.values_mut() {
                     entry.interface.clone_from(&name);
                     entry.assign((local.config.area_rule)(&name, &entry.id.node), now);
                 }
-                (interface.name, interface.address) = (name, address);
+                (interface.name, interface.address, interface.mtu) = (name, address, mtu);
                 interface.announce(now);
                 // Restored neighbours must be in place before any reply to our first hello.
                 return interface.report(local, now);
@@ -212,7 +212,7 @@ impl Spark {
             let rejected = recent.map(|(source, cause, _)| (source, cause));
             view.interfaces.push(InterfaceView { ifindex: interface.ifindex, rejected, socket_error: None });
             view.neighbors.extend(interface.neighbors.values().map(|entry| NeighborView {
-                neighbor: entry.summary(),
+                neighbor: entry.summary(interface.mtu),
                 interface: interface.name.clone(),
                 age: now - entry.since,
                 rtt: entry.rtt,

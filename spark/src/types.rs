@@ -115,6 +115,26 @@ pub struct Neighbor {
     pub area: Option<AreaName>,
     /// Set while it can be a KvStore peer.
     pub peer: Option<Peer>,
+    /// Why large packets are lost between the two.
+    pub mtu_fault: Option<MtuFault>,
+}
+
+/// Why a link loses large packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MtuFault {
+    /// Its ends disagree.
+    #[error("the MTU is {ours} here and {theirs} there; give both ends the same")]
+    Differs {
+        /// This node's MTU.
+        ours: u32,
+        /// The neighbour's.
+        theirs: u32,
+    },
+    /// Both have this MTU, and something between them has less.
+    #[error(
+        "packets of the full MTU of {0} bytes are lost; lower the MTU at both ends, or raise that of what lies between"
+    )]
+    Loses(u32),
 }
 
 /// An instruction to Spark.
@@ -128,6 +148,10 @@ pub enum Command {
         name: String,
         /// `None` while the link-local address is tentative.
         address: Option<Ipv6Addr>,
+        /// Its MTU, or 0 if that is not known.
+        mtu: u32,
+        /// The neighbours to send each packet to. With none, it is multicast.
+        unicast: Vec<Ipv6Addr>,
     },
     /// Forget this interface and its neighbours, telling them if the link still works.
     LinkDown(u32),
@@ -160,7 +184,7 @@ pub enum Event {
     Discovered,
 }
 
-/// A packet to multicast.
+/// A packet for every neighbour on a link.
 #[derive(Clone, Debug)]
 pub struct Transmit {
     /// The interface to send on.

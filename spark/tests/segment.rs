@@ -61,7 +61,13 @@ impl Segment {
         self.starts += 1;
         let mut spark = Spark::new(config, [self.starts; 32], self.now);
         spark.handle_command(
-            Command::LinkUp { ifindex: 7, name: "eth0".into(), address: Some(address(node)) },
+            Command::LinkUp {
+                ifindex: 7,
+                name: "eth0".into(),
+                address: Some(address(node)),
+                mtu: 0,
+                unicast: Vec::new(),
+            },
             self.now,
         );
         spark.handle_command(Command::Discover, self.now);

@@ -177,7 +177,8 @@ fn has_alternate(now: &Walk, arcs: &[oracle::Arc], node: usize, link: usize) -> 
         // Only the routes of one area are known to a node, so only those can be shown to be loop-free.
         let stays_in_area =
             |passed: &BTreeSet<usize>| passed.iter().all(|&it| world.plan.areas_of(it).len() == 1);
-        let is_undrained = |it: &usize| world.hosts[*it].intent.drain != Drain::Hard;
+        let is_undrained =
+            |it: &usize| world.hosts[*it].intent.drain != Drain::Hard && !world.plan.nodes[*it].is_host;
         now.passed_from(neighbor).is_ok_and(|passed| {
             !passed.contains(&node)
                 && passed.iter().all(is_undrained)
@@ -192,7 +193,7 @@ fn has_path(then: &Walk, arcs: &[oracle::Arc], node: usize) -> bool {
     let reached_over = |is_open: &dyn Fn(&oracle::Arc) -> bool| {
         let mut reached = vec![node];
         while let Some(arc) = arcs.iter().find(|arc| {
-            let carries = arc.from == node || world.hosts[arc.from].intent.drain != Drain::Hard;
+            let carries = arc.from == node || oracle::carries_transit(world, arc.from);
             reached.contains(&arc.from)
                 && !reached.contains(&arc.to)
                 && carries

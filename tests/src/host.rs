@@ -14,7 +14,7 @@ use weft_core::{
     node::{Input, Node, Start},
     route::PerFamily,
 };
-use weft_fib::{ApplyMode, Fib, ModelKernel, NextHop, RibUpdate, Statics};
+use weft_fib::{ApplyMode, Fib, Learnt, ModelKernel, NextHop, RibUpdate, Statics};
 use weft_proto::{Link, Prefix, wire::state::Checkpoint};
 use weft_spark::{Keys, Spark, echo::Prober};
 
@@ -41,6 +41,8 @@ pub struct Host {
     pub(crate) routes: BTreeMap<Prefix, Vec<NextHop>>,
     /// The operator's intent on its disk.
     pub intent: Intent,
+    /// The prefixes of another program's routes, which its config must learn. [`crate::World::set_learnt`] changes them.
+    pub(crate) learnt: Vec<Prefix>,
     /// The checkpoint on its disk.
     pub checkpoint: Option<Checkpoint>,
     /// How long the FIB takes over an update.
@@ -111,6 +113,7 @@ impl Host {
             kernel,
             routes: BTreeMap::new(),
             intent: Intent::default(),
+            learnt: Vec::new(),
             checkpoint: None,
             fib_delay: Duration::from_micros(200),
             first_fib_delay: Duration::ZERO,
@@ -128,6 +131,11 @@ impl Host {
     /// Whether an agent runs on it.
     pub fn is_running(&self) -> bool {
         self.process.is_some()
+    }
+
+    pub(crate) fn learnt_routes(&self) -> Input {
+        let changes = self.learnt.iter().map(|&prefix| (prefix, Some(0))).collect();
+        Input::Learnt(Learnt { is_whole: true, changes, full: Vec::new() })
     }
 
     /// Does what the runtime does at a start.
@@ -157,6 +165,7 @@ impl Host {
         };
         let mut node = Node::new(start, now);
         node.handle(Input::Forwarding(self.forwarding), now);
+        node.handle(self.learnt_routes(), now);
         self.process = Some(
             Process { node, spark, prober, fib, updates: VecDeque::new(), initialized: false, wake_at: None }
                 .into(),

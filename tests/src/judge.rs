@@ -30,7 +30,7 @@ struct Area {
 impl Area {
     fn new(world: &World, area: usize) -> Self {
         let (arcs, count) = (oracle::arcs(world, area), world.hosts.len());
-        let carries = |node: usize| world.hosts[node].intent.drain != Drain::Hard && forwards(world, node);
+        let carries = |node: usize| oracle::carries_transit(world, node) && forwards(world, node);
         let reached_from = |source: usize| {
             let (mut reached, mut frontier) = (vec![false; count], vec![source]);
             reached[source] = true;
@@ -116,7 +116,13 @@ impl Judge<'_> {
             let has_route = self.world.hosts[source].routes.get(&prefix).is_some_and(|hops| !hops.is_empty());
             for (end, path) in forwarding.ends(source) {
                 let is_owed = has_a_way.contains(&source);
+                // A host gets the traffic for what it advertises, and may then know better.
+                let is_crossed = |&node: &usize| {
+                    self.world.plan.nodes[node].is_host
+                        && !oracle::own_prefixes(self.world, node).any(|own| own.contains(prefix))
+                };
                 let is_right = match end {
+                    _ if path[1..].iter().rev().skip(1).any(is_crossed) => false,
                     End::Arrived(at) if at == prefix => true,
                     End::Loop | End::DeadLink => false,
                     End::NotForwarded => !is_owed || self.may_be_last_resort(prefix),
@@ -139,7 +145,10 @@ impl Judge<'_> {
         let (mut have, mut frontier) = (BTreeSet::from_iter(origins.iter().copied()), origins.clone());
         while let Some(from) = frontier.pop() {
             for (&id, area) in &self.areas {
-                let passes_on = origins.contains(&from) || (area.is_whole() && forwards(self.world, from));
+                let passes_on = origins.contains(&from)
+                    || (area.is_whole()
+                        && forwards(self.world, from)
+                        && !self.world.plan.nodes[from].is_host);
                 if !passes_on || self.settings.not_exported.contains(&(from, id, prefix)) {
                     continue;
                 }

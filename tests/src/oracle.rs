@@ -108,7 +108,11 @@ impl AreaMap {
 }
 
 fn carries(world: &World, node: usize, target: usize) -> bool {
-    node == target || world.hosts[node].intent.drain != Drain::Hard
+    node == target || carries_transit(world, node)
+}
+
+pub(crate) fn carries_transit(world: &World, node: usize) -> bool {
+    world.hosts[node].intent.drain != Drain::Hard && !world.plan.nodes[node].is_host
 }
 
 /// Whether `node` has `prefix` as its own.
@@ -122,7 +126,20 @@ pub(crate) fn own_prefixes(world: &World, node: usize) -> impl Iterator<Item = P
     let defaults = [Prefix::DEFAULT_V4, Prefix::DEFAULT_V6]
         .into_iter()
         .filter(move |_| world.plan.nodes[node].default_routes);
-    world.plan.nodes[node].prefixes.iter().copied().chain(added).chain(defaults)
+    let leased = world.hosts[node]
+        .intent
+        .leases
+        .iter()
+        .filter(|(.., lease)| lease.until > world.now)
+        .map(|(_, prefix, _)| prefix);
+    world.plan.nodes[node]
+        .prefixes
+        .iter()
+        .chain(&world.hosts[node].learnt)
+        .copied()
+        .chain(leased)
+        .chain(added)
+        .chain(defaults)
 }
 
 /// What a node can tell its areas of a prefix.
@@ -184,7 +201,7 @@ impl Expected {
                 let crossed = heard
                     .iter()
                     .flat_map(|(_, area, advertiser)| offers[advertiser].crossed.iter().chain([area]));
-                next.extend((areas.len() > 1).then(|| {
+                next.extend((areas.len() > 1 && !world.plan.nodes[node].is_host).then(|| {
                     (node, Offer { drain: best.0, borders: best.1 + 1, crossed: crossed.copied().collect() })
                 }));
             }

@@ -12,6 +12,8 @@ pub struct NodePlan {
     pub prefixes: Vec<Prefix>,
     /// Whether it originates both default routes.
     pub default_routes: bool,
+    /// Whether it has `transit = false`.
+    pub is_host: bool,
     /// More keys for its config, in dotted form.
     pub settings: Vec<String>,
     /// More tables for its config.
@@ -116,6 +118,9 @@ impl Plan {
             plan.default_routes,
             plan.settings.join("\n")
         );
+        if plan.is_host {
+            text += "transit = false\n";
+        }
         if !plan.settings.iter().any(|setting| setting.starts_with("interfaces")) {
             text += "interfaces = ['eth*']\n";
         }

@@ -132,6 +132,7 @@ impl Settings {
         for node in 0..plan.nodes.len() {
             let areas = plan.areas_of(node);
             if areas.len() > 1
+                && !plan.nodes[node].is_host
                 && areas.contains(&area)
                 && rng.u8(..8) != 0
                 && !self.summaries.contains(&(node, prefix))

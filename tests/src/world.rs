@@ -211,6 +211,12 @@ impl World {
         self.give(node, Input::Forwarding(forwarding));
     }
 
+    /// Replaces the routes that another program has on `node`.
+    pub fn set_learnt(&mut self, node: usize, prefixes: Vec<Prefix>) {
+        self.hosts[node].learnt = prefixes;
+        self.give(node, self.hosts[node].learnt_routes());
+    }
+
     /// The nodes whose agents run.
     pub fn running(&self) -> impl Iterator<Item = usize> {
         (0..self.hosts.len()).filter(|&node| self.hosts[node].is_running())
@@ -452,10 +458,14 @@ impl World {
             self.hosts[node].process.as_mut().and_then(|process| process.spark.poll_transmit())
         {
             let link = link_of(transmit.ifindex);
+            let is_large = transmit.packet.len() > 1280;
             self.note(node, || Trace::Packet(link));
             for end in 0..self.plan.links[link].ends.len() {
                 let to = self.plan.links[link].ends[end].0;
-                if let Some(delay) = self.cross(link, node).filter(|_| to != node) {
+                if let Some(delay) = self
+                    .cross(link, node)
+                    .filter(|_| to != node && !(is_large && self.wires[link].loses_large))
+                {
                     self.schedule(
                         delay,
                         Event::Packet { to, link, source: transmit.source, bytes: transmit.packet.clone() },

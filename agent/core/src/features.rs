@@ -9,10 +9,12 @@ pub enum Feature {
     LoopFreeSelection = 1,
     /// It tells its neighbours how far it has come with an ordered update.
     OrderedProgress = 2,
+    /// It lets no path cross a host.
+    Hosts = 3,
 }
 
 impl Feature {
-    const ALL: [Self; 3] = [Self::PartialShards, Self::LoopFreeSelection, Self::OrderedProgress];
+    const ALL: [Self; 4] = [Self::PartialShards, Self::LoopFreeSelection, Self::OrderedProgress, Self::Hosts];
 
     /// The name in the API.
     pub fn name(self) -> &'static str {
@@ -20,6 +22,7 @@ impl Feature {
             Self::PartialShards => "partial-shards",
             Self::LoopFreeSelection => "loop-free-selection",
             Self::OrderedProgress => "ordered-progress",
+            Self::Hosts => "hosts",
         }
     }
 }

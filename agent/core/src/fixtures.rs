@@ -62,6 +62,7 @@ pub(crate) fn adjacencies(node: u32, links: &[(u32, u32, u32)]) -> AdjacencyDb {
 /// `node` as a neighbour of `r0`, in the default area.
 pub(crate) fn neighbor(node: u32, state: State) -> Neighbor {
     Neighbor {
+        mtu_fault: None,
         id: NeighborId { node: name(node), ifindex: node + 1, remote_ifindex: 1 },
         state,
         address: address(node),

@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use weft_fib::Statics;
 use weft_proto::{Metric, wire::state as wire};
 
-use crate::route::{Drain, PrefixTable};
+use crate::{
+    lease::Leases,
+    route::{Drain, PrefixTable},
+};
 
 /// Drains, metrics, prefixes and statics that were set through the API.
 #[derive(Clone, Debug, Default)]
@@ -16,6 +19,8 @@ pub struct Intent {
     pub links: BTreeMap<String, LinkIntent>,
     /// Prefixes by the source that advertised them.
     pub sources: BTreeMap<String, Arc<PrefixTable>>,
+    /// Those that end unless they are renewed. They are not written to the disk with the rest.
+    pub leases: Leases,
     /// The last file given to `weft apply`.
     pub statics: Statics,
 }
@@ -33,6 +38,15 @@ impl Intent {
     /// What was asked for `interface`.
     pub fn link(&self, interface: &str) -> LinkIntent {
         self.links.get(interface).copied().unwrap_or_default()
+    }
+
+    /// Whether the disk has this already if it has `other`. It does not look into a table that they share.
+    pub fn is_stored_like(&self, other: &Self) -> bool {
+        let Self { drain, links, sources, leases: _, statics } = self;
+        let mut pairs = sources.iter().zip(&other.sources);
+        (drain, links, statics, sources.len())
+            == (&other.drain, &other.links, &other.statics, other.sources.len())
+            && pairs.all(|(ours, theirs)| ours.0 == theirs.0 && Arc::ptr_eq(ours.1, theirs.1))
     }
 
     pub(crate) fn to_wire(&self) -> wire::Intent {
@@ -66,6 +80,7 @@ impl Intent {
             drain: Drain::from_wire(wire.drain),
             links: wire.links.into_iter().map(link).collect::<Option<_>>()?,
             sources: wire.sources.into_iter().map(source).collect::<Option<_>>()?,
+            leases: Leases::default(),
             statics: wire.statics.unwrap_or_default().try_into().ok()?,
         })
     }

@@ -12,6 +12,7 @@ mod id;
 pub mod init;
 pub mod intent;
 pub mod kvstore;
+pub mod lease;
 pub mod link_monitor;
 pub mod node;
 pub mod policy;

@@ -163,6 +163,8 @@ pub struct Attributes {
     /// Whether the route ends at the discard route of a summary.
     #[serde(skip)]
     pub(crate) summary: bool,
+    /// Whether its first advertiser learnt it from another program.
+    pub learnt: bool,
 }
 
 impl Default for Attributes {
@@ -176,6 +178,7 @@ impl Default for Attributes {
             areas: Vec::new(),
             drain: Drain::None,
             summary: false,
+            learnt: false,
         }
     }
 }
@@ -214,6 +217,7 @@ impl Attributes {
             areas: wire.areas.iter().map(|area| area.parse().ok()).collect::<Option<_>>()?,
             drain: Drain::from_wire(wire.drain),
             summary: wire.summary,
+            learnt: wire.learnt,
         })
     }
 
@@ -227,6 +231,7 @@ impl Attributes {
             areas: self.areas.iter().map(AreaName::to_string).collect(),
             drain: self.drain.to_wire(),
             summary: self.summary,
+            learnt: self.learnt,
         }
     }
 }

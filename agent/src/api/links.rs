@@ -72,20 +72,43 @@ fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
         let adjacency = node.adjacency(id, &seen.interface);
         let cause =
             || node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
+        if adjacency.readiness? == Readiness::Syncing
+            && let Some(cause) = stray_vrf(node, id.ifindex)
+        {
+            return Some(cause);
+        }
         match adjacency.readiness? {
-            _ if matches!(adjacency.probing, Probing::Failed(_)) => Some("echo probes have stopped returning".into()),
+            _ if matches!(adjacency.probing, Probing::Failed(_)) => {
+                Some("echo probes have stopped returning".into())
+            }
             _ if adjacency.disconnected => Some(format!("the KvStore is not connected: {}", cause())),
             Readiness::Syncing => Some("the two stores have not synced yet".into()),
             Readiness::Computing | Readiness::Installing(_) => {
                 Some("the routes over it are being installed".into())
             }
             Readiness::Offered => Some("it has not installed its routes over the link yet".into()),
-            Readiness::Ready if adjacency.probing == Probing::Contradicted => {
-                Some("it is a last resort, since Spark gets through and echo probes no longer do; has it stopped forwarding IPv6?".into())
-            }
             Readiness::Ready => None,
         }
     })
+}
+
+/// Why the KvStore cannot connect over a link that is in a VRF, if the agent is not.
+pub(super) fn stray_vrf(node: &Node, ifindex: u32) -> Option<String> {
+    let vrf = node.link(ifindex)?.vrf.filter(|_| node.config().vrf.is_none())?;
+    let name = node.interface_name(vrf).unwrap_or("NAME");
+    Some(format!(
+        "the link is in the VRF {name}, and this agent is not; set vrf = \"{name}\", or leave the link out of `interfaces`"
+    ))
+}
+
+/// Why a neighbour is used only where there is no other way.
+fn handicap(node: &Node, seen: &NeighborView) -> Option<String> {
+    let is_contradicted = node.adjacency(&seen.neighbor.id, &seen.interface).probing == Probing::Contradicted;
+    let unforwarded = is_contradicted.then(|| "Spark gets through, and echo probes no longer do".into());
+    Some(format!(
+        "it is a last resort: {}",
+        seen.neighbor.mtu_fault.map(|fault| fault.to_string()).or(unforwarded)?
+    ))
 }
 
 /// The neighbours, and why any is not in use
@@ -96,7 +119,7 @@ pub(super) async fn neighbors(State(handle): State<Handle>) -> Reply<Vec<Neighbo
         let describe = |seen: NeighborView| {
             let adjacency = node.adjacency(&seen.neighbor.id, &seen.interface);
             let drained = (adjacency.drain == Drain::Hard).then(|| "the link is drained".into());
-            let reason = obstacle(node, &seen).or(drained);
+            let reason = obstacle(node, &seen).or(drained).or_else(|| handicap(node, &seen));
             Neighbor {
                 node: seen.neighbor.id.node.to_string(),
                 area: seen.neighbor.area.map(|area| area.to_string()),
@@ -141,6 +164,8 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
                 heard()
                     .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, obstacle(node, seen)?))),
                 (drain == Drain::Hard).then(|| "drained".into()),
+                heard()
+                    .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, handicap(node, seen)?))),
                 heard().next().is_none().then(|| "no neighbour is heard".into()),
             ];
             Interface {

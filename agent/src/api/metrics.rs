@@ -82,6 +82,11 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<Response, Er
     scrape.gauge("uptime_seconds", "The time since the process began", node.uptime_ms as f64 / 1e3);
     scrape.gauge("initialized", "Whether neighbours may route through this node", node.initialized.into());
     scrape.gauge("drained", "Whether the node is drained", node.drained.into());
+    scrape.gauge(
+        "learnt_routes",
+        "Routes of other programs that this node advertises",
+        node.learnt_routes as f64,
+    );
     let events = node.events.iter().map(|event| (label("event", &event.name), event.at_ms / 1e3));
     scrape.gauges("init_event_seconds", "The time from the start to each initialization event", events);
     scrape.0.register(

@@ -13,6 +13,7 @@ pub(crate) mod peers;
 pub(crate) mod prefixes;
 mod request;
 mod route_filter;
+pub(crate) mod route_watch;
 pub(crate) mod routes;
 pub(crate) mod scheduler;
 mod server;
@@ -56,6 +57,7 @@ type Reply<T> = Result<Json<T>, Error>;
         links::metric,
         routes::routes,
         routes::why,
+        route_watch::watch,
         routes::labels,
         topology::topology,
         topology::paths,
@@ -127,6 +129,7 @@ fn everything() -> Router<Handle> {
         .route("/v1/audit", get(what_if::audit))
         .route("/v1/link-metric", post(links::metric))
         .route("/v1/routes/why", get(routes::why))
+        .route("/v1/routes/watch", get(route_watch::watch))
         .route("/v1/labels", get(routes::labels))
         .route("/v1/prefixes", get(prefixes::list))
         .route("/v1/prefixes/advertise", post(prefixes::advertise))

@@ -1,6 +1,9 @@
 //! The prefixes that this node originates, by source.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
@@ -14,7 +17,9 @@ use super::{
 use crate::{Error, runtime::Handle};
 use weft_core::{
     config::Routable,
-    prefix_manager::BUILT_IN_SOURCES,
+    intent::Intent,
+    lease::MAX_TTL,
+    prefix_manager::{BUILT_IN_SOURCES, LEARNT},
     route::{Attributes, MAX_TAGS, PrefixTable, Tag},
 };
 
@@ -37,6 +42,9 @@ pub(crate) struct PrefixChange {
     pub(crate) min_nexthops: Option<u32>,
     #[serde(default)]
     pub(crate) tags: Vec<Tag>,
+    /// Makes it a lease: the prefixes are withdrawn unless they are advertised again within so many milliseconds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) ttl_ms: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -55,6 +63,9 @@ pub(crate) struct Originated {
     pub(crate) prefix: Prefix,
     pub(crate) source: String,
     pub(crate) attributes: Attributes,
+    /// What is left of its lease. Null if it has none.
+    #[serde(default)]
+    pub(crate) ttl_ms: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, IntoParams)]
@@ -71,22 +82,41 @@ pub(super) async fn list(
     State(handle): State<Handle>,
     Args(args): Args<SourceArgs>,
 ) -> Reply<Vec<Originated>> {
-    let sources = handle.ask(|node, _| Ok(node.sources())).await?;
-    let chosen = sources.iter().filter(|(source, _)| args.source.as_ref().is_none_or(|only| only == *source));
-    let listed = chosen.flat_map(|(source, table)| {
-        table.iter().map(|(prefix, attributes)| Originated {
-            prefix,
-            source: source.clone(),
-            attributes: Attributes::clone(attributes),
-        })
+    let wants_learnt = args.source.as_ref().is_none_or(|only| only == LEARNT);
+    let taken = handle.ask(move |node, _| {
+        let learnt = Vec::from_iter(node.learnt().filter(|_| wants_learnt).map(owned));
+        Ok((node.sources(), node.intent().leases.clone(), learnt))
+    });
+    let ((mut sources, leases, learnt), now) = (taken.await?, Instant::now());
+    sources.insert(LEARNT.into(), PrefixTable::from_iter(learnt).into());
+    let lasting = sources
+        .iter()
+        .flat_map(|(source, table)| table.iter().map(move |(prefix, it)| (source, prefix, it, None)));
+    let leased =
+        leases.iter().map(|(source, prefix, lease)| (source, prefix, &lease.attributes, Some(lease.until)));
+    let chosen =
+        lasting.chain(leased).filter(|(source, ..)| args.source.as_ref().is_none_or(|only| only == *source));
+    let listed = chosen.map(|(source, prefix, attributes, until)| Originated {
+        prefix,
+        source: source.clone(),
+        attributes: Attributes::clone(attributes),
+        ttl_ms: until.map(|until| until.saturating_duration_since(now).as_millis() as u64),
     });
     Ok(Json(listed.collect()))
 }
 
-/// Makes a source's new table from its old one and the one in the request.
-type Combine = fn(&PrefixTable, PrefixTable) -> Result<PrefixTable, Prefix>;
+#[derive(Clone, Copy, PartialEq)]
+enum Verb {
+    Advertise,
+    Withdraw,
+    Sync,
+}
 
-async fn change(handle: Handle, request: PrefixChange, combine: Combine) -> Reply<PrefixesChanged> {
+async fn change(handle: Handle, request: PrefixChange, verb: Verb) -> Reply<PrefixesChanged> {
+    let ttl = request.ttl_ms.map(Duration::from_millis);
+    if ttl.is_some_and(|ttl| ttl.is_zero() || ttl > MAX_TTL || verb == Verb::Withdraw) {
+        return Err(Error::invalid("a lease lasts from 1 ms to 366 days, and a withdrawal takes none"));
+    }
     let source = request.source.unwrap_or(DEFAULT_SOURCE.into());
     if source.parse::<NodeName>().is_err() {
         return Err(Error::invalid(format!(
@@ -106,37 +136,61 @@ async fn change(handle: Handle, request: PrefixChange, combine: Combine) -> Repl
     attributes.min_nexthops = request.min_nexthops.unwrap_or(attributes.min_nexthops);
     attributes.add_tags(&request.tags);
     let given = PrefixTable::uniform(request.prefixes.into_iter().map(|prefix| prefix.0), attributes);
-    let edited = handle.edit_intent(move |intent| {
-        let old = intent.sources.remove(&source).unwrap_or_default();
-        let new = combine(&old, given).map_err(|prefix| {
-            Error::not_found(format!("the source `{source}` does not advertise {prefix}, so nothing was withdrawn; see `weft prefix list`"))
-        })?;
-        let mut changed = PrefixesChanged { source: source.clone(), added: 0, updated: 0, removed: 0, total: new.len() };
-        old.diff(&new, |_, was, is| match (was, is) {
-            (None, _) => changed.added += 1,
-            (_, None) => changed.removed += 1,
-            _ => changed.updated += 1,
-        });
-        intent.sources.insert(source, new.into());
-        Ok(changed)
-    });
-    edited.await.map(Json)
+    handle.edit_intent(move |intent| apply(intent, source, verb, given, ttl)).await.map(Json)
+}
+
+/// A source has each prefix either for good or on lease.
+fn apply(
+    intent: &mut Intent,
+    source: String,
+    verb: Verb,
+    given: PrefixTable,
+    ttl: Option<Duration>,
+) -> Result<PrefixesChanged, Error> {
+    let old = intent.sources.remove(&source).unwrap_or_default();
+    let (before, mut added, mut updated) = (old.len() + intent.leases.of(&source).count(), 0, 0);
+    for (prefix, attributes) in given.iter() {
+        match (old.get(prefix).or(intent.leases.get(&source, prefix).map(|lease| &lease.attributes)), verb) {
+            (None, Verb::Withdraw) => {
+                return Err(Error::not_found(format!(
+                    "the source `{source}` does not advertise {prefix}, so nothing was withdrawn; see `weft prefix list`"
+                )));
+            }
+            (None, _) => added += 1,
+            (Some(was), Verb::Advertise | Verb::Sync) if was != attributes => updated += 1,
+            _ => {}
+        }
+    }
+    let is_given = |prefix| given.get(prefix).is_some();
+    intent.leases.retain(|of, prefix, _| of != source || !(verb == Verb::Sync || is_given(prefix)));
+    if let Some(ttl) = ttl {
+        intent.leases.grant(&source, &given, Instant::now() + ttl);
+    }
+    let new = match (verb, ttl) {
+        (Verb::Sync, None) => given.into(),
+        (Verb::Sync, Some(_)) => Arc::default(),
+        (Verb::Advertise, None) if old.is_empty() => given.into(),
+        (Verb::Advertise, None) => Arc::new(given.iter().chain(old.iter()).map(owned).collect()),
+        // The very same table, by which the disk is known to have it.
+        _ if given.iter().all(|(prefix, _)| old.get(prefix).is_none()) => old,
+        _ => Arc::new(old.iter().filter(|(prefix, _)| !is_given(*prefix)).map(owned).collect()),
+    };
+    let total = new.len() + intent.leases.of(&source).count();
+    intent.sources.insert(source.clone(), new);
+    Ok(PrefixesChanged { source, added, updated, removed: (before + added).saturating_sub(total), total })
 }
 
 fn owned((prefix, attributes): (Prefix, &Arc<Attributes>)) -> (Prefix, Arc<Attributes>) {
     (prefix, attributes.clone())
 }
 
-/// Add prefixes to a source, or change their attributes. It is on disk before the reply
+/// Add prefixes to a source, or change their attributes. Unless it is a lease, it is on disk before the reply
 #[utoipa::path(post, path = "/v1/prefixes/advertise", request_body = PrefixChange, responses((status = 200, body = PrefixesChanged)))]
 pub(super) async fn advertise(
     State(handle): State<Handle>,
     Body(request): Body<PrefixChange>,
 ) -> Reply<PrefixesChanged> {
-    change(handle, request, |old, given| {
-        Ok(if old.is_empty() { given } else { given.iter().chain(old.iter()).map(owned).collect() })
-    })
-    .await
+    change(handle, request, Verb::Advertise).await
 }
 
 /// Take prefixes from a source. If it lacks one of them, nothing changes
@@ -145,11 +199,7 @@ pub(super) async fn withdraw(
     State(handle): State<Handle>,
     Body(request): Body<PrefixChange>,
 ) -> Reply<PrefixesChanged> {
-    let without: Combine = |old, given| match given.iter().find(|(prefix, _)| old.get(*prefix).is_none()) {
-        Some((missing, _)) => Err(missing),
-        None => Ok(old.iter().filter(|(prefix, _)| given.get(*prefix).is_none()).map(owned).collect()),
-    };
-    change(handle, request, without).await
+    change(handle, request, Verb::Withdraw).await
 }
 
 /// Make these the only prefixes of a source
@@ -158,5 +208,5 @@ pub(super) async fn sync(
     State(handle): State<Handle>,
     Body(request): Body<PrefixChange>,
 ) -> Reply<PrefixesChanged> {
-    change(handle, request, |_, given| Ok(given)).await
+    change(handle, request, Verb::Sync).await
 }

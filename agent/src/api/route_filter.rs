@@ -42,10 +42,15 @@ impl RouteFilter {
         }))
     }
 
-    pub(super) fn passes(&self, prefix: Prefix, choice: &Choice) -> bool {
-        let mut ways = choice.next_hops.iter().flat_map(|hop| hop.neighbor.iter().chain(&hop.interface));
+    /// Whether a route to `prefix` could pass.
+    pub(super) fn covers(&self, prefix: Prefix) -> bool {
         self.is_ipv6.is_none_or(|is_ipv6| is_ipv6 == prefix.is_ipv6())
             && PrefixRange::any_or_empty(self.within.as_slice(), prefix)
+    }
+
+    pub(super) fn passes(&self, prefix: Prefix, choice: &Choice) -> bool {
+        let mut ways = choice.next_hops.iter().flat_map(|hop| hop.neighbor.iter().chain(&hop.interface));
+        self.covers(prefix)
             && self
                 .advertiser
                 .as_ref()

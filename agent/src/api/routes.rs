@@ -10,7 +10,7 @@ use weft_core::{
     node::Node,
     route::Attributes,
 };
-use weft_fib::{FastReroute, RouteState, StaticRoute};
+use weft_fib::{FastReroute, Offload, RouteState, StaticRoute};
 use weft_proto::Prefix;
 
 use super::{Reply, Word, request::Args, route_filter::RouteFilter};
@@ -18,6 +18,8 @@ use crate::{Error, runtime::Handle};
 
 /// The FIB's thread is asked about this many routes at a time, so that a reroute can get in between.
 const SLICE: usize = 4096;
+/// If none of so many routes is marked, the host is taken to offload none, and the kernel is not asked of the rest.
+const OFFLOAD_SAMPLE: usize = 64;
 const MAX_WEB_ROUTES: usize = 10_000;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -29,6 +31,10 @@ pub(crate) struct Route {
     pub(crate) state: Word<Standing>,
     /// What a pending route waits for, or the kernel's reason for a failure.
     pub(crate) detail: Option<String>,
+    /// What a switch's hardware has made of it: `offloaded`, `trapped` or `failed`. Null if the kernel does not say.
+    #[serde(default)]
+    #[schema(value_type = Option<String>)]
+    pub(crate) offload: Option<Word<Offload>>,
     #[serde(flatten)]
     #[schema(value_type = Choice)]
     pub(crate) choice: Arc<Choice>,
@@ -183,6 +189,16 @@ fn choices(
         Some(prefix) => Vec::from_iter(decision.route(prefix).map(|route| (prefix, route.into()))),
         None => decision.routes(args.limit),
     };
+    let statics = statics.iter().filter(|route| only.is_none_or(|only| only == route.prefix));
+    Ok(describe_all(node, statics, &computed, standbys))
+}
+
+pub(super) fn describe_all<'a>(
+    node: &Node,
+    statics: impl Iterator<Item = &'a StaticRoute>,
+    computed: &[(Prefix, Arc<decision::Route>)],
+    standbys: &FastReroute,
+) -> Vec<(Prefix, Arc<Choice>)> {
     // Prefixes that share a route share its description, or a large table would cost many times the memory.
     let mut shared: BTreeMap<(*const decision::Route, bool), Arc<Choice>> = BTreeMap::new();
     let computed = computed.iter().map(|(prefix, route)| {
@@ -190,8 +206,7 @@ fn choices(
         let described = shared.entry((Arc::as_ptr(route), has_standbys));
         (*prefix, described.or_insert_with(|| choice(node, route, has_standbys).into()).clone())
     });
-    let statics = statics.iter().filter(|route| only.is_none_or(|only| only == route.prefix));
-    Ok(statics.map(|route| (route.prefix, static_choice(route).into())).chain(computed).collect())
+    statics.map(|route| (route.prefix, static_choice(route).into())).chain(computed).collect()
 }
 
 pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Route>, Error> {
@@ -202,30 +217,43 @@ pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Rout
     choices.retain(|(prefix, choice)| filter.as_ref().is_none_or(|it| it.passes(*prefix, choice)));
     choices.sort_by_key(|(prefix, _)| *prefix);
     choices.truncate(limit.unwrap_or(usize::MAX));
+    with_states(handle, &choices).await
+}
 
+/// Asks the FIB where each route stands.
+pub(super) async fn with_states(
+    handle: &Handle,
+    choices: &[(Prefix, Arc<Choice>)],
+) -> Result<Vec<Route>, Error> {
     let mut routes = Vec::with_capacity(choices.len());
     for slice in choices.chunks(SLICE) {
         let asked: Vec<(Prefix, bool)> =
             slice.iter().map(|(prefix, choice)| (*prefix, choice.kind == RouteKind::Static)).collect();
         let states = handle.fib(|fib, _| {
+            let mut sample = asked.iter().step_by(asked.len().div_ceil(OFFLOAD_SAMPLE));
+            let offloads = sample.any(|&(prefix, _)| fib.offload(prefix).is_some());
             let state = |(prefix, is_static)| {
-                if is_static { fib.static_state(prefix) } else { fib.route_state(prefix) }
+                let state = if is_static { fib.static_state(prefix) } else { fib.route_state(prefix) };
+                let offload = (offloads && state == Some(RouteState::Installed)).then(|| fib.offload(prefix));
+                (state, offload.flatten())
             };
             asked.into_iter().map(state).collect::<Vec<_>>()
         });
-        routes.extend(slice.iter().cloned().zip(states.await?).map(|((prefix, choice), state)| {
-            let (state, detail) = match choice.kind {
-                Word::Known(RouteKind::Local) => (Standing::Local, None),
-                Word::Known(RouteKind::Learned) if choice.advertisers.is_empty() => {
-                    (Standing::Unreachable, Some("no advertiser can be reached".into()))
-                }
-                Word::Known(RouteKind::Learned) if choice.next_hops.is_empty() => {
-                    (Standing::Unreachable, Some("fewer next hops than its minimum".into()))
-                }
-                _ => describe(state),
-            };
-            Route { prefix, state: state.into(), detail, choice }
-        }));
+        routes.extend(slice.iter().cloned().zip(states.await?).map(
+            |((prefix, choice), (state, offload))| {
+                let (state, detail) = match choice.kind {
+                    Word::Known(RouteKind::Local) => (Standing::Local, None),
+                    Word::Known(RouteKind::Learned) if choice.advertisers.is_empty() => {
+                        (Standing::Unreachable, Some("no advertiser can be reached".into()))
+                    }
+                    Word::Known(RouteKind::Learned) if choice.next_hops.is_empty() => {
+                        (Standing::Unreachable, Some("fewer next hops than its minimum".into()))
+                    }
+                    _ => describe(state),
+                };
+                Route { prefix, state: state.into(), detail, offload: offload.map(Into::into), choice }
+            },
+        ));
     }
     Ok(routes)
 }

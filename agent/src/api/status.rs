@@ -31,6 +31,15 @@ pub(crate) struct Status {
     /// Whether `drain` is other than `none`.
     pub(crate) drained: bool,
     pub(crate) drain: Drain,
+    /// False for a host, which no path crosses.
+    #[serde(default = "yes")]
+    pub(crate) transit: bool,
+    /// The VRF that it serves.
+    #[serde(default)]
+    pub(crate) vrf: Option<String>,
+    /// How many routes of other programs it advertises.
+    #[serde(default)]
+    pub(crate) learnt_routes: usize,
     /// Whether the agent found its routes in the kernel when it started.
     pub(crate) warm_start: bool,
     /// The initialization events so far, in order.
@@ -47,6 +56,10 @@ pub(crate) struct Status {
     pub(crate) protection: Option<Protection>,
     /// What needs an operator, each with its remedy.
     pub(crate) warnings: Vec<String>,
+}
+
+fn yes() -> bool {
+    true
 }
 
 impl Status {
@@ -126,6 +139,13 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
             "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
         );
     }
+    warnings.extend(status.full_rules.iter().filter_map(|&rule| {
+        Some(format!(
+            "[[learn]] number {} is at its limit of {} routes, and takes no more; filter them with its `policy`, or raise its `limit`",
+            rule + 1,
+            config.learn_rules().get(rule)?.limit
+        ))
+    }));
     warnings.extend(status.transit_fault.map(transit_warning));
     warnings.extend(status.oscillating.map(|prefix| {
         format!(
@@ -146,6 +166,9 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
         initialized: node.is_initialized(),
         drained: drain != Drain::None,
         drain,
+        transit: config.transit,
+        vrf: config.vrf.clone(),
+        learnt_routes: status.learnt,
         warm_start: status.warm,
         events: node
             .timeline()
@@ -226,7 +249,7 @@ pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
     let mut status = of_agent(&handle).await?;
     let alone = status.initialized && status.is_alone();
     status.warnings.extend(alone.then(|| "this node has no neighbour; `weft interfaces` says why".into()));
-    status.warnings.extend(host::forwarding_faults());
+    status.warnings.extend(host::forwarding_faults().filter(|_| status.transit));
     Ok(Json(status))
 }
 

@@ -106,6 +106,17 @@ impl Client {
         })
     }
 
+    /// Gives `take` each line of an endless reply. It fails when that ends.
+    pub(super) fn lines(&self, call: Call, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
+        let mut unread = Vec::new();
+        self.stream(call, |piece| {
+            unread.extend_from_slice(piece);
+            let whole = unread.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+            str::from_utf8(unread.drain(..whole).as_slice())?.lines().try_for_each(&mut take)
+        })?;
+        anyhow::bail!("the agent has exited")
+    }
+
     fn unreachable(&self, error: &io::Error) -> anyhow::Error {
         let remedy = match error.kind() {
             io::ErrorKind::PermissionDenied => "run as root, or join the socket's group",

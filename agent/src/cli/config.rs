@@ -73,7 +73,7 @@ mod tests {
 
     #[test]
     fn the_printed_config_is_read_back_as_the_same() {
-        let place = Place { directory: "/etc/weft".into(), host_name: "host".into() };
+        let place = Place { directory: "/etc/weft".into(), host_name: "host".into(), ..Place::default() };
         let parse = |text: &str| Config::parse(Path::new("weft.toml"), text, &place).unwrap();
         let least = "node = 'a'\ninterfaces = ['eth*', '!eth0']\ninsecure = true\nspark.hold = '3500ms'";
         for text in [least, include_str!("../../../netns-tests/compat/every-key.toml")] {

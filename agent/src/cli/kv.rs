@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, io::IsTerminal, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::{Args, Subcommand};
 use hyper::Method;
@@ -347,29 +347,23 @@ fn write(client: &Client, Area { area }: Area, entry: SetEntry) -> Result<()> {
 }
 
 fn watch(client: &Client, call: Call) -> Result<()> {
-    let mut unread = Vec::new();
-    client.stream(call, |piece| {
-        unread.extend_from_slice(piece);
-        let whole = unread.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
-        for line in unread.drain(..whole).as_slice().split_inclusive(|&byte| byte == b'\n') {
-            let WatchEvent { event, entry } = serde_json::from_slice(line)?;
-            match entry.as_ref().map(row) {
-                _ if client.json => output::json_text(str::from_utf8(line)?.trim_end())?,
-                Some([area, key, version, originator, _, value]) => {
-                    output::line(output::printable(&format!(
-                        "{event:<8}  {area}  {key}  v{version} from {originator}  {value}"
-                    )))?;
-                }
-                None => output::line(&event)?,
+    client.lines(call, |line| {
+        let WatchEvent { event, entry } = serde_json::from_str(line)?;
+        match entry.as_ref().map(row) {
+            _ if client.json => output::json_text(line)?,
+            Some([area, key, version, originator, _, value]) => {
+                output::line(output::printable(&format!(
+                    "{event:<8}  {area}  {key}  v{version} from {originator}  {value}"
+                )))?;
             }
-            ensure!(
-                event != WatchKind::Lagged,
-                "this reader fell too far behind and has missed changes; watch again"
-            );
+            None => output::line(&event)?,
         }
+        ensure!(
+            event != WatchKind::Lagged,
+            "this reader fell too far behind and has missed changes; watch again"
+        );
         Ok(())
-    })?;
-    bail!("the agent has exited")
+    })
 }
 
 fn peers(client: &Client, node: Option<NodeName>, area: Area) -> Result<()> {

@@ -47,10 +47,13 @@ pub(super) fn cleanup(path: Option<&Path>, json: bool) -> Result<()> {
     let usual = Some(Path::new(config::DEFAULT_PATH)).filter(|path| path.exists());
     let config = path.or(usual).map(crate::files::load_config).transpose()?;
     host::require_net_admin()?;
-    // The port belongs to the network namespace, as the routes do.
+    let config = config.map(crate::runtime::vrf::resolve).transpose()?;
+    let vrf_claim = config.as_ref().map(crate::runtime::vrf::claim).transpose()?.flatten();
+    // The port belongs to the network namespace, as the routes do. In a VRF, other agents have the same one.
     let port = config.as_ref().map_or(config::DEFAULT_KVSTORE_PORT, |config| config.kvstore.port).get();
     let guard = std::net::UdpSocket::bind((std::net::Ipv6Addr::UNSPECIFIED, port));
-    let in_use = guard.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+    let in_use =
+        vrf_claim.is_none() && guard.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
     ensure!(!in_use, "an agent is running here (UDP port {port} is in use); `weft stop` removes its routes");
     let fib = config.map_or_else(FibConfig::default, |config| config.fib());
     let removed = Fib::new(fib.clone(), Netlink::open(&fib)?, Instant::now())?.remove_all(Instant::now())?;

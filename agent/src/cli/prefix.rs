@@ -1,6 +1,9 @@
 //! `weft prefix`.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
@@ -22,6 +25,7 @@ pub(super) enum Command {
     /// Advertise prefixes, or change their attributes. They are kept across restarts
     #[command(after_help = "Examples:\n  weft prefix advertise 2001:db8:1::/48 192.0.2.0/24\n  \
                             weft prefix advertise 0.0.0.0/0 --path-preference 200 --tag exit\n  \
+                            weft prefix advertise 192.0.2.53/32 --ttl 10s\n  \
                             weft prefix advertise --file prefixes.txt")]
     #[command(aliases = ["add", "announce"])]
     Advertise(Selection),
@@ -76,6 +80,9 @@ pub(super) struct Selection {
     /// A tag for policies to match. It may be repeated
     #[arg(long = "tag", value_name = "TAG", value_parser = |text: &str| Tag::try_from(text.to_owned()))]
     tags: Vec<Tag>,
+    /// Withdraw them unless they are advertised again within this time, such as 10s
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    ttl: Option<Duration>,
 }
 
 fn parse(text: &str) -> Result<Routable> {
@@ -103,13 +110,14 @@ impl Chosen {
 
 impl Selection {
     fn request(self, replaces: bool) -> Result<PrefixChange> {
-        let Self { chosen, path_preference, source_preference, distance, min_nexthops, tags } = self;
+        let Self { chosen, path_preference, source_preference, distance, min_nexthops, tags, ttl } = self;
         Ok(PrefixChange {
             path_preference,
             source_preference,
             distance,
             min_nexthops,
             tags,
+            ttl_ms: ttl.map(output::millis),
             ..chosen.request(replaces)?
         })
     }
@@ -134,7 +142,7 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
 
 fn list(client: &Client, source: Option<String>) -> Result<()> {
     client.show(Call::get("/v1/prefixes").args(SourceArgs { source })?, |listed: &Vec<Originated>| {
-        let rows = listed.iter().map(|Originated { prefix, source, attributes }| {
+        let rows = listed.iter().map(|Originated { prefix, source, attributes, ttl_ms }| {
             [
                 prefix.to_string(),
                 source.clone(),
@@ -142,8 +150,9 @@ fn list(client: &Client, source: Option<String>) -> Result<()> {
                 attributes.source_preference.to_string(),
                 attributes.distance.to_string(),
                 attributes.tags.iter().map(|tag| &*tag.0).collect::<Vec<_>>().join(","),
+                ttl_ms.map(output::age).unwrap_or_default(),
             ]
         });
-        output::table(["PREFIX", "SOURCE", "PATH PREF", "SOURCE PREF", "DISTANCE", "TAGS"], rows)
+        output::table(["PREFIX", "SOURCE", "PATH PREF", "SOURCE PREF", "DISTANCE", "TAGS", "LEASE"], rows)
     })
 }

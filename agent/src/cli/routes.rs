@@ -9,6 +9,7 @@ use super::{
     output::{self, or_dash},
 };
 use crate::api::{
+    route_watch::{RouteEvent, Subject},
     routes::{Explanation, Label, NextHop, Route, RouteArgs, Standby},
     topology::{self, Topology},
 };
@@ -19,7 +20,7 @@ use weft_core::{
 
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  weft routes\n  weft routes 10.1.2.3\n  weft routes -4 --via spine1\n  weft routes 2001:db8:1::/48 --why"
+    after_help = "Examples:\n  weft routes\n  weft routes 10.1.2.3\n  weft routes -4 --via spine1\n  weft routes 2001:db8:1::/48 --why\n  weft routes --watch 10.0.0.0/8 --json"
 )]
 pub(super) struct RoutesArgs {
     /// Only this prefix, or the longest that holds this address
@@ -29,6 +30,9 @@ pub(super) struct RoutesArgs {
     why: bool,
     #[command(flatten)]
     filter: RouteFilter,
+    /// Show the routes and then each change, until interrupted. A prefix selects all that lie within it
+    #[arg(long, conflicts_with = "why")]
+    watch: bool,
 }
 
 fn hop(hop: &NextHop) -> String {
@@ -41,34 +45,61 @@ fn standby(standby: &Standby) -> String {
     format!("standby {} ({}{})", hop(&standby.hop), standby.kind, labels.collect::<String>())
 }
 
-fn route_table(routes: &[Route]) -> Result<()> {
-    let rows = routes.iter().map(|route| {
-        let choice = &route.choice;
-        let weighted = choice.next_hops.iter().any(|hop| hop.weight != 1);
-        let hops = choice
-            .next_hops
-            .iter()
-            .map(|it| if weighted { format!("{} x{}", hop(it), it.weight) } else { hop(it) })
-            .chain(choice.standby.as_ref().map(standby));
-        let discards = choice.next_hops.is_empty()
-            && (choice.kind == RouteKind::Static || choice.kind == RouteKind::Summary);
-        [
-            route.prefix.to_string(),
-            route.state.to_string(),
-            if choice.advertisers.is_empty() && choice.kind != RouteKind::Learned {
-                choice.kind.to_string()
-            } else {
-                choice.advertisers.join(", ")
-            },
-            or_dash(&choice.cost),
-            if discards { "discard".into() } else { hops.collect::<Vec<_>>().join(", ") },
-            route.detail.clone().unwrap_or_default(),
-        ]
-    });
-    output::table(["PREFIX", "STATE", "FROM", "COST", "NEXT HOPS", "NOTE"], rows)
+fn row(route: &Route) -> [String; 6] {
+    let choice = &route.choice;
+    let weighted = choice.next_hops.iter().any(|hop| hop.weight != 1);
+    let hops = choice
+        .next_hops
+        .iter()
+        .map(|it| if weighted { format!("{} x{}", hop(it), it.weight) } else { hop(it) })
+        .chain(choice.standby.as_ref().map(standby));
+    let discards = choice.next_hops.is_empty()
+        && (choice.kind == RouteKind::Static || choice.kind == RouteKind::Summary);
+    [
+        route.prefix.to_string(),
+        route.state.to_string(),
+        if choice.advertisers.is_empty() && choice.kind != RouteKind::Learned {
+            choice.kind.to_string()
+        } else {
+            choice.advertisers.join(", ")
+        },
+        or_dash(&choice.cost),
+        if discards { "discard".into() } else { hops.collect::<Vec<_>>().join(", ") },
+        route
+            .detail
+            .clone()
+            .or_else(|| route.offload.as_ref().map(|it| format!("hardware: {it}")))
+            .unwrap_or_default(),
+    ]
 }
 
-pub(super) fn routes(client: &Client, RoutesArgs { prefix, why, filter }: RoutesArgs) -> Result<()> {
+fn route_table(routes: &[Route]) -> Result<()> {
+    output::table(["PREFIX", "STATE", "FROM", "COST", "NEXT HOPS", "NOTE"], routes.iter().map(row))
+}
+
+fn follow(client: &Client, args: RouteArgs) -> Result<()> {
+    client.lines(Call::get("/v1/routes/watch").args(args)?, |line| {
+        if client.json {
+            return output::json_text(line);
+        }
+        let RouteEvent { event, subject } = serde_json::from_str(line)?;
+        let text = match subject {
+            Some(Subject::Route(route)) => {
+                let [prefix, _, _, _, hops, note] = row(&route);
+                format!("{prefix}  {hops}  {note}")
+            }
+            Some(Subject::Prefix { prefix }) => prefix.to_string(),
+            None => String::new(),
+        };
+        output::line(output::printable(format!("{event:<9}  {text}").trim_end()))
+    })
+}
+
+pub(super) fn routes(client: &Client, RoutesArgs { prefix, why, watch, filter }: RoutesArgs) -> Result<()> {
+    if watch {
+        let args = RouteArgs::from(filter);
+        return follow(client, RouteArgs { within: args.within.or(prefix), ..args });
+    }
     let args = RouteArgs { prefix, ..filter.into() };
     if !why {
         return client.show(Call::get("/v1/routes").args(args)?, |routes: &Vec<Route>| route_table(routes));

@@ -29,6 +29,13 @@ pub(super) fn status(client: &Client) -> Result<()> {
             age(status.uptime_ms)
         ))?;
         output::line(format!("State    {state}\nDrained  {}", status.drain))?;
+        let facts = [
+            (!status.transit).then(|| "Transit  no: this node is a host".into()),
+            status.vrf.as_ref().map(|vrf| format!("VRF      {}", output::printable(vrf))),
+            (status.learnt_routes > 0)
+                .then(|| format!("Learnt   {} routes of other programs", status.learnt_routes)),
+        ];
+        facts.into_iter().flatten().try_for_each(output::line)?;
         status.sid.iter().try_for_each(|sid| output::line(format!("SID      {sid}")))?;
         if let Some(reason) = status.fib.as_ref().and_then(|fib| fib["mode_reason"].as_str()) {
             output::line(format!("FIB      {reason}"))?;

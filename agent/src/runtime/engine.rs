@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use futures_util::FutureExt;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use tokio::{
@@ -14,7 +14,7 @@ use tokio::{
     task,
     time::{sleep_until, timeout},
 };
-use weft_fib::{FibError, FibService, LinkWatcher};
+use weft_fib::{FibError, FibService, Learner, LinkEvent, LinkWatcher, StaticAddress};
 use weft_proto::{AreaName, NodeName, Prefix};
 use weft_spark::{Command, Service};
 
@@ -22,7 +22,9 @@ use super::{
     events::Recorder,
     handle::{Call, Handle, Shared},
     inbox::Inbox,
+    learning,
     probes::Probes,
+    route_watch::RouteWatchers,
     saver::Saver,
     settings::Settings,
     trim::Trimmer,
@@ -30,6 +32,7 @@ use super::{
 };
 use crate::transport::{News, Transport};
 use weft_core::{
+    config::Config,
     init::Event,
     kvstore::Difference,
     node::{Input, Node, Output},
@@ -64,6 +67,7 @@ pub(super) struct Parts {
     pub(super) watcher: LinkWatcher,
     pub(super) inbox: Inbox,
     pub(super) first_statics: FirstStatics,
+    pub(super) learner: Option<Learner>,
 }
 
 /// What the FIB makes of the static routes at the start.
@@ -83,10 +87,14 @@ pub(crate) struct Engine {
     spark: Service,
     pub(super) probes: Probes,
     fib: FibService,
-    pub(super) watcher: LinkWatcher,
+    watcher: LinkWatcher,
     inbox: Inbox,
     first_statics: FirstStatics,
-    fault: Option<FibError>,
+    learner: Option<Learner>,
+    /// What the FIB has been told to keep on tunnels.
+    tunnel_addresses: Vec<StaticAddress>,
+    pub(crate) route_watchers: RouteWatchers,
+    fault: Option<anyhow::Error>,
     calls: mpsc::Receiver<Call>,
     phase: watch::Sender<Phase>,
     saver: Option<Saver>,
@@ -106,13 +114,12 @@ impl Engine {
         settings: Settings,
         notice: Option<String>,
     ) -> (Self, Handle) {
-        let Parts { transport, spark, fib, watcher, inbox, first_statics } = parts;
+        let Parts { transport, spark, fib, watcher, inbox, first_statics, learner } = parts;
         let ((call_sender, calls), (phase, phase_receiver)) =
             (mpsc::channel(BATCH), watch::channel(Phase::Starting));
         let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
         let links_changed = Arc::new(Notify::new());
-        let mut probes =
-            Probes::new(settings.config.echo_timers(), inbox.clone(), fib.clone(), statics_changed.clone());
+        let mut probes = Probes::new(&settings.config, inbox.clone(), fib.clone(), statics_changed.clone());
         probes.set_gateways(&settings.statics());
         let handle = Handle::new(Shared {
             links_changed: links_changed.clone(),
@@ -127,6 +134,9 @@ impl Engine {
         });
         let engine = Self {
             events: Recorder::new(node.config().node.clone()),
+            tunnel_addresses: node.tunnel_addresses(),
+            learner,
+            route_watchers: RouteWatchers::default(),
             node,
             transport,
             subscribers: Subscribers::default(),
@@ -153,6 +163,7 @@ impl Engine {
 
     /// Takes the static routes to advertise that the kernel has, or `None` if none is to be advertised.
     pub(super) fn set_statics(&mut self, installed: Option<Vec<Prefix>>) {
+        self.route_watchers.changed([].into_iter());
         self.advertises_statics = installed.is_some();
         self.node.set_static_prefixes(installed.unwrap_or_default());
     }
@@ -239,7 +250,7 @@ impl Engine {
             self.poll(Instant::now());
             call(self, Instant::now());
         }
-        self.fault.take().map_or(Ok(()), |fault| Err(fault.into()))
+        self.fault.take().map_or(Ok(()), Err)
     }
 
     fn empty_inbox(&mut self) {
@@ -247,19 +258,64 @@ impl Engine {
         // The FIB answers this before its first report, on which the node advertises its prefixes.
         match self.first_statics.try_recv() {
             Ok(Ok(installed)) => self.set_statics(installed),
-            Ok(Err(fault)) => return self.fault = Some(fault),
+            Ok(Err(fault)) => return self.fault = Some(fault.into()),
             Err(_) => {}
         }
         for input in inputs {
+            match &input {
+                Input::Fib(report) => {
+                    self.route_watchers.changed(report.refused.iter().chain(&report.recovered).copied())
+                }
+                Input::Learnt(news) => self.trimmer.routes_changed(news.changes.len()),
+                _ => {}
+            }
             self.node.handle(input, Instant::now());
         }
     }
 
-    fn link_changed(&mut self, event: weft_fib::LinkEvent) {
+    fn link_changed(&mut self, event: LinkEvent) {
+        let config = self.node.config();
+        if config.fib().vrf.is_some_and(|vrf| event == LinkEvent::Removed(vrf.index)) {
+            // The sockets were bound to it, and a new device of that name would have another index.
+            self.fault =
+                Some(anyhow!("the VRF `{}` has been deleted", config.vrf.as_deref().unwrap_or_default()));
+        }
+        let is_of_tunnel = match &event {
+            LinkEvent::Changed(link) => link.is_tunnel,
+            LinkEvent::Removed(_) => !self.tunnel_addresses.is_empty(),
+        };
         self.node.handle(Input::Link(event), Instant::now());
+        if is_of_tunnel {
+            self.follow_tunnels();
+        }
         if self.advertises_statics {
             self.statics_changed.notify_one();
         }
+    }
+
+    fn follow_tunnels(&mut self) {
+        let addresses = self.node.tunnel_addresses();
+        if addresses != self.tunnel_addresses {
+            self.tunnel_addresses.clone_from(&addresses);
+            drop(self.fib.call(|fib, now| fib.set_tunnel_addresses(addresses, now)));
+        }
+    }
+
+    /// Takes a config that differs in nothing that needs a restart.
+    pub(super) fn reconfigure(&mut self, config: Arc<Config>, now: Instant) -> Result<()> {
+        let learns_anew = !config.learns_like(self.node.config());
+        self.watcher.set_wanted(super::settings::interface_filter(config.clone()));
+        self.probes.set_timers(config.echo_timers());
+        self.node.reconfigure(config.clone(), now);
+        self.follow_tunnels();
+        if learns_anew {
+            self.learner = learning::start(
+                &config,
+                self.node.learnt().map(|(prefix, _)| prefix).collect(),
+                &self.inbox,
+            )?;
+        }
+        Ok(())
     }
 
     fn peer_spoke(&mut self, news: News) {
@@ -285,6 +341,7 @@ impl Engine {
             Output::Peer(name, action) => self.transport.act(name, action),
             Output::Rib(update) => {
                 self.trimmer.routes_changed(update.routes.len());
+                self.route_watchers.updated(&update);
                 self.fib.update(update);
             }
             Output::Save(checkpoint) => {

@@ -137,6 +137,11 @@ impl Handle {
         self.0.notice.lock().ok()?.clone()
     }
 
+    /// Returns when the agent takes no more calls.
+    pub(crate) async fn exited(&self) {
+        self.0.calls.closed().await;
+    }
+
     pub(crate) async fn initialized(&self) -> Result<(), Error> {
         self.reached(|phase| *phase == Phase::Initialized).await
     }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use tokio::sync::Notify;
-use weft_fib::FibReport;
+use weft_fib::{FibReport, Learnt};
+use weft_proto::{Map, Prefix};
 use weft_spark::{Event, Neighbor, NeighborId, echo};
 
 use crate::transport::Neighbors;
@@ -21,6 +22,10 @@ struct News {
     verdicts: BTreeMap<echo::Target, echo::Verdict>,
     discovered: bool,
     reports: Vec<FibReport>,
+    /// With the changes taken out, and kept by prefix.
+    learnt: Option<(Learnt, Map<Prefix, Option<usize>>)>,
+    /// The number of the only learner that is listened to.
+    learner: u64,
 }
 
 #[derive(Clone, Default)]
@@ -54,6 +59,27 @@ impl Inbox {
         }
     }
 
+    pub(super) fn for_learner(&self) -> impl Fn(Learnt) + use<> {
+        let inbox = self.clone();
+        let number = self.with(|news| {
+            (news.learnt, news.learner) = (None, news.learner + 1);
+            news.learner
+        });
+        move |Learnt { is_whole, changes, full }| {
+            inbox.with(|news| {
+                if news.learner == number {
+                    news.learnt.take_if(|_| is_whole);
+                    let (waiting, by_prefix) = news
+                        .learnt
+                        .get_or_insert_with(|| (Learnt { is_whole, ..Learnt::default() }, Map::default()));
+                    waiting.full = full;
+                    by_prefix.extend(changes);
+                }
+            });
+            inbox.0.1.notify_one();
+        }
+    }
+
     pub(super) fn probes_judged(&self, target: echo::Target, verdict: echo::Verdict) {
         self.with(|news| news.verdicts.insert(target, verdict));
         self.0.1.notify_one();
@@ -64,11 +90,14 @@ impl Inbox {
     }
 
     pub(super) fn take(&self) -> impl Iterator<Item = Input> + use<> {
-        let News { neighbors, round_trips, verdicts, discovered, reports } = self.with(std::mem::take);
+        let News { neighbors, round_trips, verdicts, discovered, reports, learnt, .. } =
+            self.with(|news| std::mem::replace(news, News { learner: news.learner, ..News::default() }));
+        let learnt = learnt
+            .map(|(news, changes)| Input::Learnt(Learnt { changes: changes.into_iter().collect(), ..news }));
         let events = (neighbors.into_values().map(Event::Neighbor))
             .chain(round_trips.into_iter().map(|(id, rtt)| Event::Rtt(id, rtt)))
             .chain(discovered.then_some(Event::Discovered));
         let verdicts = verdicts.into_iter().map(|(target, verdict)| Input::Echo(target, verdict));
-        events.map(Input::Spark).chain(verdicts).chain(reports.into_iter().map(Input::Fib))
+        events.map(Input::Spark).chain(verdicts).chain(reports.into_iter().map(Input::Fib)).chain(learnt)
     }
 }

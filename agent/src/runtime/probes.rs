@@ -29,14 +29,22 @@ pub(super) fn check(config: &Config, statics: &Statics) -> Result<(), Error> {
 pub(super) struct Probes {
     service: Option<Service>,
     timers: Timers,
+    vrf: Option<String>,
     inbox: Inbox,
     fib: FibService,
     statics_changed: Arc<Notify>,
 }
 
 impl Probes {
-    pub(super) fn new(timers: Timers, inbox: Inbox, fib: FibService, statics_changed: Arc<Notify>) -> Self {
-        Self { service: None, timers, inbox, fib, statics_changed }
+    pub(super) fn new(config: &Config, inbox: Inbox, fib: FibService, statics_changed: Arc<Notify>) -> Self {
+        Self {
+            service: None,
+            timers: config.echo_timers(),
+            vrf: config.vrf.clone(),
+            inbox,
+            fib,
+            statics_changed,
+        }
     }
 
     pub(super) fn set_timers(&mut self, timers: Timers) {
@@ -88,6 +96,10 @@ impl Probes {
             drop(fib.call(move |fib, now| fib.set_gateway(&gateway, forwards, now)));
             statics_changed.notify_one();
         };
-        Ok(Service::start(Prober::new(self.timers, key_file::random()?, Instant::now()), on_verdict)?)
+        Ok(Service::start(
+            Prober::new(self.timers, key_file::random()?, Instant::now()),
+            self.vrf.clone(),
+            on_verdict,
+        )?)
     }
 }

@@ -11,7 +11,7 @@ use weft_fib::{ApplyMode, Fib, FibError, Netlink, RouteState, Statics, TxnRecord
 use weft_proto::Prefix;
 use weft_spark::Command;
 
-use super::{Handle, probes};
+use super::{Handle, lease_file::LeaseFile, probes, vrf};
 use crate::{Error, ErrorKind, state_dir::StateDir, trust::Credentials};
 use weft_core::{config::Config, intent::Intent, route::Drain, statics};
 
@@ -23,6 +23,8 @@ pub(super) struct Settings {
     pub(super) config: Arc<Config>,
     pub(super) intent: Intent,
     pub(super) state: Arc<StateDir>,
+    pub(super) leases: LeaseFile,
+    pub(super) _vrf_claim: Option<std::os::unix::net::UnixDatagram>,
 }
 
 impl Settings {
@@ -63,6 +65,7 @@ impl Handle {
         to_the_end(async move {
             let mut settings = this.0.settings.lock().await;
             let mut intent = settings.intent.clone();
+            intent.leases.expire(Instant::now());
             let answer = edit(&mut intent)?;
             intent.links.retain(|_, link| *link != Default::default());
             intent.sources.retain(|_, table| !table.is_empty());
@@ -73,8 +76,19 @@ impl Handle {
 
     async fn commit(&self, settings: &mut Settings, intent: Intent) -> Result<(), Error> {
         let (state, saved) = (settings.state.clone(), intent.clone());
-        let written =
-            spawn_blocking(move || state.save_intent(&saved)).await.map_err(|_| Error::exiting())?;
+        let old_leases = Some(settings.intent.leases.clone()).filter(|old| *old != intent.leases);
+        let is_only_leases = old_leases.is_some() && intent.is_stored_like(&settings.intent);
+        let lease_file = settings.leases.clone();
+        let write = move || {
+            let Some(old_leases) = old_leases else { return state.save_intent(&saved) };
+            lease_file.save(&saved.leases)?;
+            if is_only_leases {
+                Ok(())
+            } else {
+                state.save_intent(&saved).inspect_err(|_| drop(lease_file.save(&old_leases)))
+            }
+        };
+        let written = spawn_blocking(write).await.map_err(|_| Error::exiting())?;
         written.map_err(|error| Error::system(error.context("nothing was changed")))?;
         if let (Drain::None, Ok(mut notice)) = (intent.drain, self.0.notice.lock()) {
             *notice = None;
@@ -137,7 +151,7 @@ impl Handle {
         let mut settings = self.0.settings.lock().await;
         let path = settings.path.clone();
         let read = spawn_blocking(move || {
-            let config = crate::files::load_config(&path)?;
+            let config = vrf::resolve(crate::files::load_config(&path)?)?;
             Credentials::load(&config).map(|credentials| (Arc::new(config), credentials))
         });
         let read = read.await.map_err(|_| Error::exiting())?;
@@ -160,10 +174,7 @@ impl Handle {
         settings.config = config.clone();
         self.0.spark.send(vec![Command::Reconfigure(credentials.spark, config.spark.timers())]);
         let applied = self.engine(move |engine, now| {
-            engine.watcher.set_wanted(interface_filter(config.clone()));
-            engine.probes.set_timers(config.echo_timers());
-            engine.node.reconfigure(config, now);
-            engine.transport.set_trust(&credentials.tls)
+            engine.transport.set_trust(&credentials.tls).and(engine.reconfigure(config, now))
         });
         applied.await?.map_err(Error::system)
     }

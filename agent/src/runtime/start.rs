@@ -1,6 +1,7 @@
 //! Gives a node its sockets, its threads and what the last incarnation left.
 
 use std::{
+    os::unix::net::UnixDatagram,
     path::{Path, PathBuf},
     sync::Arc,
     time::Instant,
@@ -10,13 +11,18 @@ use anyhow::{Context, Result};
 use weft_core::{
     config::Config,
     features::Features,
-    node::{Input, Node, Start},
+    link_monitor::tunnel_addresses,
+    node::{Input, Node, Start, learnt_before},
+    route::Drain,
     statics,
 };
 use weft_fib::{ApplyMode, FibService, LinkWatcher};
 use weft_spark::{Service, Spark};
 
-use super::{Engine, Handle, engine, forwarding, host, inbox::Inbox, probes, settings};
+use super::{
+    Engine, Handle, engine, forwarding, host, inbox::Inbox, learning, lease_file::LeaseFile, probes,
+    settings, vrf,
+};
 use crate::{
     state_dir::StateDir,
     transport::{Neighbors, Transport},
@@ -29,6 +35,7 @@ pub(crate) struct Prepared {
     config: Arc<Config>,
     credentials: Credentials,
     state: Arc<StateDir>,
+    vrf_claim: Option<UnixDatagram>,
 }
 
 impl Prepared {
@@ -36,22 +43,41 @@ impl Prepared {
     pub(crate) fn new(path: &Path, config: Arc<Config>) -> Result<Self> {
         let credentials = Credentials::load(&config)?;
         host::require_net_admin()?;
+        let config = Arc::new(vrf::resolve(Arc::unwrap_or_clone(config))?);
         let state = Arc::new(StateDir::open(&config.state_dir)?);
-        Ok(Self { path: std::path::absolute(path)?, config, credentials, state })
+        Ok(Self {
+            vrf_claim: vrf::claim(&config)?,
+            path: std::path::absolute(path)?,
+            config,
+            credentials,
+            state,
+        })
     }
 
     /// Everything that can be refused is checked before the kernel is written to. It needs a tokio runtime.
     pub(crate) async fn start(self, started: Instant) -> Result<(Engine, Handle)> {
-        let Self { path, config, credentials, state } = self;
+        let Self { path, config, credentials, state, vrf_claim } = self;
         let spark_port = config.spark.port.get();
         Service::check_port(spark_port).with_context(|| {
             format!("cannot listen on UDP port {spark_port}; is another agent running? If not, set `port` under [spark]")
         })?;
         let neighbors = Neighbors::default();
-        let transport =
-            Transport::bind(config.node.clone(), config.kvstore.port.get(), &credentials, neighbors.clone())?;
-        let (intent, notice) = state.load_intent()?;
-        for warning in notice.clone().into_iter().chain(config.warning()).chain(host::forwarding_faults()) {
+        let transport = Transport::bind(
+            config.node.clone(),
+            config.kvstore.port.get(),
+            config.vrf.as_deref(),
+            &credentials,
+            neighbors.clone(),
+        )?;
+        let (mut intent, notice) = state.load_intent()?;
+        let leases = LeaseFile::beside(&config.socket);
+        intent.leases = leases.load();
+        for warning in notice
+            .clone()
+            .into_iter()
+            .chain(config.warning())
+            .chain(host::forwarding_faults().filter(|_| config.transit))
+        {
             tracing::warn!("{warning}");
         }
 
@@ -60,12 +86,24 @@ impl Prepared {
 
         let inbox = Inbox::default();
         let (fib, warm) = FibService::start(config.fib(), inbox.for_fib())?;
+        if config.start_drained && !warm && !state.has_intent() {
+            tracing::warn!(
+                "this is the node's first start, so it is drained; `weft undrain` brings it into service"
+            );
+            intent.drain = Drain::Hard;
+            state.save_intent(&intent)?;
+        }
+        let (watcher, links) = LinkWatcher::start(settings::interface_filter(config.clone()))?;
+        let tunnel_addresses = tunnel_addresses(&config, links.iter());
         // Not waited for: the FIB may still be reading a large table, and the neighbours' hold time runs.
         let first_statics = fib.call(|fib, now| {
+            fib.set_tunnel_addresses(tunnel_addresses, now);
             fib.set_statics(all_statics, ApplyMode::BestEffort, now)
                 .map(|_| settings::advertised_statics(fib, now))
         });
-        let (watcher, links) = LinkWatcher::start(settings::interface_filter(config.clone()))?;
+        let checkpoint = state.load_checkpoint();
+        let learnt = checkpoint.as_ref().filter(|_| !config.learn_rules().is_empty()).map(learnt_before);
+        let learner = learning::start(&config, learnt.unwrap_or_default(), &inbox)?;
         tracing::info!(node = %config.node, version = env!("CARGO_PKG_VERSION"), warm, "starting");
 
         let spark = Spark::new(config.spark(credentials.spark, warm), key_file::random()?, Instant::now());
@@ -74,7 +112,7 @@ impl Prepared {
         let start = Start {
             config: config.clone(),
             intent: intent.clone(),
-            checkpoint: state.load_checkpoint(),
+            checkpoint,
             links,
             warm,
             features: Features::ours(),
@@ -87,8 +125,8 @@ impl Prepared {
         let announcements = forwarding::Announcements::subscribe().context("cannot open a netlink socket")?;
         let in_use: Vec<String> = node.interfaces_in_use().map(String::from).collect();
         node.handle(Input::Forwarding(forwarding::read(&in_use)), Instant::now());
-        let settings = settings::Settings { path, config, intent, state };
-        let parts = engine::Parts { transport, spark, fib, watcher, inbox, first_statics };
+        let settings = settings::Settings { path, config, intent, state, leases, _vrf_claim: vrf_claim };
+        let parts = engine::Parts { transport, spark, fib, watcher, inbox, first_statics, learner };
         let (engine, handle) = Engine::new(node, parts, settings, notice);
         tokio::spawn(handle.clone().follow_forwarding(announcements));
         Ok((engine, handle))

@@ -102,15 +102,16 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    /// Listens on `port`. It needs a tokio runtime.
+    /// Listens on `port`, only in `vrf` if there is one. It needs a tokio runtime.
     pub(crate) fn bind(
         node: NodeName,
         port: u16,
+        vrf: Option<&str>,
         credentials: &Credentials,
         neighbors: Neighbors,
     ) -> Result<Self> {
         let tls = &credentials.tls;
-        let socket = socket::AliasSocket::bind(port, neighbors).with_context(|| {
+        let socket = socket::AliasSocket::bind(port, vrf, neighbors).with_context(|| {
             format!("cannot listen on UDP port {port}; is another agent running? If not, set `port` under [kvstore]")
         })?;
         let runtime = Arc::new(quinn::TokioRuntime);

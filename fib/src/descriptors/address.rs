@@ -49,7 +49,7 @@ impl Descriptor<Linux> for Addresses {
         for address in south.links.addresses() {
             let Some(interface) = south.links.get(address.ifindex) else { continue };
             let key = StaticAddress { interface: interface.name.to_string(), address: address.address };
-            let ours = address.protocol == south.config.protocol;
+            let ours = address.protocol == south.config.protocol && south.config.serves(interface.vrf);
             found(
                 Key::Address(Arc::new(key)),
                 Value::Address { interface: interface.name.clone(), ours },

@@ -55,7 +55,8 @@ impl Descriptor<Linux> for Labels {
     }
 
     fn retrieve(&self, south: &mut South, _: &Ids, found: &mut Found<'_, Linux>) -> io::Result<()> {
-        let labels = south.kernel.labels()?;
+        // The label table belongs to no VRF.
+        let labels = if south.config.vrf.is_none() { south.kernel.labels()? } else { Vec::new() };
         if south.config.mpls && south.kernel.label_limit().is_some() {
             found(Key::Mpls, Value::Present, None);
         }

@@ -119,12 +119,12 @@ pub(crate) struct Southbound<K: ?Sized> {
 impl<K> Southbound<K> {
     pub(crate) fn new(config: FibConfig, kernel: K) -> Self {
         Self {
-            objects: Objects::new(config.protocol),
+            objects: Objects::new(&config),
             links: Links::new(&config),
+            uses_other_tables: config.vrf.is_none(),
             config,
             rivals: Rivals::default(),
             in_other_tables: 0,
-            uses_other_tables: true,
             aftermath: Aftermath::default(),
             writes: Writes::default(),
             kernel,

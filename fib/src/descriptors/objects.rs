@@ -6,15 +6,22 @@ use std::{
     ops::Range,
 };
 
-use crate::{Kernel, kernel::Nexthop};
+use crate::{FibConfig, Kernel, kernel::Nexthop};
 
 /// Each protocol number has a block of so many ids.
 const BLOCK: u32 = 1_000_000;
+/// Beyond the blocks of all protocols, each VRF has a smaller one.
+const FIRST_VRF_ID: u32 = 256 * BLOCK;
+const VRF_BLOCK: u32 = 200_000;
 /// A dump beats asking for each id while other programs have at most so many more objects than we.
 const FEW_FOREIGN: usize = 256;
 
 pub(crate) struct Objects {
     protocol: u8,
+    /// Where new ids come from.
+    block: Range<u32>,
+    /// Whether an agent of another VRF has objects of our protocol.
+    has_siblings: bool,
     supported: bool,
     /// The protocol of each object that is ours, was ours, or lies in our block.
     owners: BTreeMap<u32, u8>,
@@ -26,11 +33,16 @@ pub(crate) struct Objects {
 }
 
 impl Objects {
-    pub(super) fn new(protocol: u8) -> Self {
+    pub(super) fn new(&FibConfig { protocol, vrf, .. }: &FibConfig) -> Self {
         // Far from the small numbers that the kernel and people choose, and readable as ours.
-        let last_id = u32::from(protocol) * BLOCK;
+        let (last_id, size) = match vrf {
+            Some(vrf) => (FIRST_VRF_ID + vrf.id_block() * VRF_BLOCK, VRF_BLOCK),
+            None => (u32::from(protocol) * BLOCK, BLOCK),
+        };
         Self {
             protocol,
+            block: last_id..last_id + size,
+            has_siblings: false,
             supported: false,
             owners: BTreeMap::new(),
             foreign: 0,
@@ -57,14 +69,21 @@ impl Objects {
         self.passed_over.iter().filter_map(|&id| Some((id, self.owner(id)?)))
     }
 
-    fn block(&self) -> Range<u32> {
-        u32::from(self.protocol) * BLOCK..(u32::from(self.protocol) + 1) * BLOCK
+    pub(crate) fn has_siblings(&self) -> bool {
+        self.has_siblings
+    }
+
+    /// The ids that our objects may have. Outside a VRF they may run beyond the block.
+    fn space(&self) -> Range<u32> {
+        if self.block.start >= FIRST_VRF_ID { self.block.clone() } else { 1..FIRST_VRF_ID }
     }
 
     /// Takes note of an object from a notification or a dump, and says whether it concerns us.
     pub(crate) fn notice(&mut self, &Nexthop { id, protocol, .. }: &Nexthop) -> bool {
-        let concerns =
-            protocol == self.protocol || self.block().contains(&id) || self.owners.contains_key(&id);
+        let is_in_space = self.space().contains(&id);
+        self.has_siblings |= protocol == self.protocol && !is_in_space;
+        let concerns = is_in_space
+            && (protocol == self.protocol || self.block.contains(&id) || self.owners.contains_key(&id));
         if concerns {
             self.owners.insert(id, protocol);
         } else {
@@ -96,10 +115,11 @@ impl Objects {
         Ok(found.into_values().filter(|nexthop| nexthop.protocol == self.protocol).collect())
     }
 
-    /// Ids only rise, so that a stale reference to a deleted object never finds a new one.
+    /// Ids rise until they run out, so that a stale reference to a deleted object never finds a new one.
     pub(super) fn allocate(&mut self, kernel: &mut dyn Kernel) -> u32 {
         loop {
-            self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+            self.last_id =
+                Some(self.last_id + 1).filter(|id| self.space().contains(id)).unwrap_or(self.space().start);
             // A dump may have left out an object of the last run, which routes still use.
             if self.owner(self.last_id).is_none()
                 && let Ok(Some(unlisted)) = kernel.nexthop(self.last_id)
@@ -115,7 +135,9 @@ impl Objects {
 
     /// Takes note that an object with this id is ours, until a reading shows otherwise.
     pub(crate) fn expect(&mut self, id: u32) {
-        self.owners.entry(id).or_insert(self.protocol);
+        if self.space().contains(&id) {
+            self.owners.entry(id).or_insert(self.protocol);
+        }
     }
 
     pub(super) fn deleted(&mut self, id: u32) {

@@ -10,37 +10,57 @@ use crate::{
 
 /// The static routes and addresses in force.
 #[derive(Default)]
-pub(super) struct Configured(Statics);
+pub(super) struct Configured {
+    given: Statics,
+    tunnel_addresses: Vec<StaticAddress>,
+    /// Both together, as last written.
+    all: Statics,
+}
 
 impl Configured {
     pub(super) fn statics(&self) -> &Statics {
-        &self.0
+        &self.given
+    }
+
+    pub(super) fn all(&self) -> &Statics {
+        &self.all
+    }
+
+    /// They take effect with the next statics.
+    pub(super) fn set_tunnel_addresses(&mut self, addresses: Vec<StaticAddress>) {
+        self.tunnel_addresses = addresses;
+    }
+
+    pub(super) fn with_tunnel_addresses(&self, mut statics: Statics) -> Statics {
+        statics.addresses.extend_from_slice(&self.tunnel_addresses);
+        statics
     }
 
     pub(super) fn has_routes(&self) -> bool {
-        !self.0.routes.is_empty()
+        !self.all.routes.is_empty()
     }
 
     /// The desires that put `new` in force.
     pub(super) fn changes(&self, new: &Statics, south: &South) -> BTreeMap<Key, Option<Value>> {
-        let mut changes: BTreeMap<_, _> = values(&self.0, south).map(|(key, _)| (key, None)).collect();
+        let mut changes: BTreeMap<_, _> = values(&self.all, south).map(|(key, _)| (key, None)).collect();
         changes.extend(values(new, south).map(|(key, value)| (key, Some(value))));
         changes
     }
 
     /// Takes note that the changes for `new` were made.
     pub(super) fn commit(&mut self, new: Statics) {
-        self.0 = new;
+        (self.all, self.given) = (self.with_tunnel_addresses(new.clone()), new);
     }
 
     pub(super) fn clear_routes(&mut self, scheduler: &mut Scheduler<Linux>) {
-        self.0.routes.clear();
+        self.given.routes.clear();
+        self.all.routes.clear();
         scheduler.retain(|key| !matches!(key, Key::Static(_)));
     }
 
     /// Forgets the gateways that no route tracks.
     pub(super) fn forget_gateways(&self, south: &mut South, scheduler: &mut Scheduler<Linux>) {
-        let tracked = self.0.tracked_gateways();
+        let tracked = self.all.tracked_gateways();
         let known = south.links_mut().tracked_mut().keys();
         for gateway in Vec::from_iter(known.filter(|&gateway| !tracked.contains(&**gateway)).cloned()) {
             set_gateway(gateway, None, south, scheduler);
@@ -49,8 +69,8 @@ impl Configured {
 
     /// Has each route with a gateway depend on the link that now reaches it.
     pub(super) fn resolve_gateways(&self, south: &South, scheduler: &mut Scheduler<Linux>) {
-        for route in self.0.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none()) {
-            scheduler.desire(Key::Static(route.prefix), Some(route_value(route, &self.0, south)));
+        for route in self.all.routes.iter().filter(|route| route.via.is_some() && route.interface.is_none()) {
+            scheduler.desire(Key::Static(route.prefix), Some(route_value(route, &self.all, south)));
         }
     }
 }
@@ -118,6 +138,7 @@ fn foreign_address(gateway: IpAddr, south: &South) -> Option<StaticAddress> {
     let (links, ours) = (south.links(), south.config().protocol);
     let (interface, address) = (links.addresses().filter(|it| it.protocol != ours && it.reaches(gateway)))
         .filter_map(|it| Some((links.get(it.ifindex)?, it.address)))
+        .filter(|(interface, _)| south.config().serves(interface.vrf))
         .max_by_key(|(interface, address)| (interface.usable, address.length()))?;
     Some(StaticAddress { interface: interface.name.to_string(), address })
 }

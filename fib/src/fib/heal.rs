@@ -85,7 +85,7 @@ impl<K: Kernel> Fib<K> {
         self.cause = TxnKind::DownstreamResync;
         if occasion == Occasion::Periodic {
             let in_use = self.rib.interfaces().chain(self.labels.interfaces());
-            self.south.links_mut().prune(in_use, self.configured.statics());
+            self.south.links_mut().prune(in_use, self.configured.all());
         }
         if self.south.links().lacks_an_address() {
             self.south.links_mut().search_all_addresses();

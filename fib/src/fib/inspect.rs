@@ -5,7 +5,7 @@ use weft_proto::Prefix;
 use super::{Fib, report::root_failure};
 use crate::{
     Conflict, ConflictKind, Dump, Failure, FastReroute, FibError, FibStatus, GraphSnapshot, Kernel,
-    MplsStatus, RouteState, Timeline, TxnFilter, TxnRecord, View,
+    MplsStatus, Offload, RouteState, Timeline, TxnFilter, TxnRecord, View,
     descriptors::{ADDRESS, GROUP, Key, LABEL, Linux, NEXTHOP, Path, ROUTE, Value},
     scheduler::{Scheduler, State},
 };
@@ -95,7 +95,10 @@ impl<K: Kernel> Fib<K> {
                 format!("this host does not have {source}, so routes go without a preferred source")
             })
             .collect();
-        if let count @ 1.. = self.south.routes_in_other_tables() {
+        if let count @ 1.. = self.south.routes_in_other_tables()
+            && config.vrf.is_none()
+            && !self.south.objects().has_siblings()
+        {
             warnings.push(format!(
                 "routes of protocol {} outside table {}: {count}; if an earlier run left them, remove them with \
                  `ip route flush table N proto {0}`, and again with `-6`",
@@ -117,6 +120,11 @@ impl<K: Kernel> Fib<K> {
     /// The state of the static route to `prefix`.
     pub fn static_state(&self, prefix: Prefix) -> Option<RouteState> {
         self.state_of(&Key::Static(prefix))
+    }
+
+    /// What a switch's hardware has made of the route to `prefix`. It asks the kernel.
+    pub fn offload(&mut self, prefix: Prefix) -> Option<Offload> {
+        self.south.kernel_mut().offload(prefix)
     }
 
     /// The state of a label's route.

@@ -27,7 +27,7 @@ pub use status::{
 };
 
 use crate::{
-    ApplyMode, FibConfig, FibError, FibReport, Gateway, Kernel, RibUpdate, Statics, TxnRecord,
+    ApplyMode, FibConfig, FibError, FibReport, Gateway, Kernel, RibUpdate, StaticAddress, Statics, TxnRecord,
     descriptors::{self, ADDRESS, INTERFACE, Key, LABEL, Linux, NEXTHOP, ROUTE, Southbound},
     scheduler::{Scheduler, TxnKind},
 };
@@ -160,7 +160,8 @@ impl<K: Kernel> Fib<K> {
     ) -> Result<TxnRecord, FibError> {
         statics.validate()?;
         self.handle_kernel_events(now);
-        self.south.links_mut().watch_statics(&statics);
+        let all = self.configured.with_tunnel_addresses(statics.clone());
+        self.south.links_mut().watch_statics(&all);
         if mode != ApplyMode::DryRun {
             self.scope.manage_addresses();
         }
@@ -170,7 +171,7 @@ impl<K: Kernel> Fib<K> {
             self.adopt_routes(|key| matches!(key, Key::Static(_)), now);
         }
         configured::presume_gateways(&statics, &mut self.south, &mut self.scheduler);
-        let changes = self.configured.changes(&statics, &self.south);
+        let changes = self.configured.changes(&all, &self.south);
         let (routes, addresses) = (statics.routes.len(), statics.addresses.len());
         let description = format!("{routes} static routes and {addresses} addresses are to be in force");
         self.scheduler.set_description(TxnKind::Configuration, description);
@@ -183,6 +184,15 @@ impl<K: Kernel> Fib<K> {
         self.review(record.totals.failed > 0, now);
         self.settle(now);
         if record.reverted { Err(FibError::Reverted(record.into())) } else { Ok(record) }
+    }
+
+    /// Replaces the addresses that the agent keeps on tunnels. Before the first statics, they wait for those.
+    pub fn set_tunnel_addresses(&mut self, addresses: Vec<StaticAddress>, now: Instant) {
+        self.configured.set_tunnel_addresses(addresses);
+        if self.scope.covers_addresses() {
+            let written = self.set_statics(self.statics().clone(), ApplyMode::BestEffort, now);
+            self.or_later(written.map(drop).map_err(std::io::Error::other), now);
+        }
     }
 
     /// Says whether a gateway returns echo probes. The static routes that track it exist only while it does.

@@ -45,6 +45,10 @@ impl Scope {
         }
     }
 
+    pub(super) fn covers_addresses(self) -> bool {
+        self.addresses
+    }
+
     pub(super) fn covers_computed(self) -> bool {
         self.computed == Kind::Managed
     }

@@ -217,7 +217,7 @@ impl Channel {
         )
     }
 
-    pub(super) fn link_named(&mut self, name: &str) -> io::Result<Option<LinkRecord>> {
+    pub(crate) fn link_named(&mut self, name: &str) -> io::Result<Option<LinkRecord>> {
         let body = |writer: &mut Writer<'_>| {
             skip_statistics(writer);
             writer.bytes(IFLA_IFNAME, &[name.as_bytes(), &[0]].concat());

@@ -8,6 +8,7 @@ use libc::{
 use socket2::SockFilter;
 
 use super::{
+    nexthop::RTM_NEWNEXTHOP,
     route::ROUTE_HEADER,
     wire::{HEADER, INET6, MPLS},
 };
@@ -17,9 +18,11 @@ use crate::FibConfig;
 pub(super) const SAMPLE: u32 = 1024;
 
 const TYPE: u32 = 4;
+const FLAGS: u32 = 6;
 const SENDER: u32 = 12;
 const FAMILY: u32 = HEADER as u32;
 const PROTOCOL: u32 = FAMILY + 5;
+const NEXTHOP_PROTOCOL: u32 = FAMILY + 2;
 
 /// Where a comparison goes on.
 #[derive(Clone, Copy, PartialEq)]
@@ -104,6 +107,34 @@ pub(super) fn anonymous_deletions(config: &FibConfig) -> Vec<SockFilter> {
         Mark(Drop),
         Do(BPF_RET | BPF_K, 0),
     ])
+}
+
+/// Passes what concerns the routes of `protocols`: those routes, any other that replaces a route, and all that is no
+/// route. It drops the routes and nexthops of protocol `own`.
+pub(super) fn foreign(protocols: &[u8], own: u8) -> Vec<SockFilter> {
+    use {Line::*, To::*};
+    let mut lines = vec![
+        load(BPF_H, TYPE),
+        IfEqual(half(RTM_NEWROUTE), Route, Next),
+        IfEqual(half(RTM_DELROUTE), Route, Next),
+        IfEqual(half(RTM_NEWNEXTHOP), Next, Pass),
+        load(BPF_B, NEXTHOP_PROTOCOL),
+        IfEqual(own.into(), Drop, Pass),
+        Mark(Route),
+        load(BPF_B, PROTOCOL),
+        IfEqual(own.into(), Drop, Next),
+    ];
+    lines.extend(protocols.iter().map(|&protocol| IfEqual(protocol.into(), Pass, Next)));
+    lines.extend([
+        load(BPF_H, FLAGS),
+        Do(BPF_ALU | BPF_AND | BPF_K, half(libc::NLM_F_REPLACE as u16)),
+        IfEqual(0, Drop, Pass),
+        Mark(Pass),
+        Do(BPF_RET | BPF_K, u32::MAX),
+        Mark(Drop),
+        Do(BPF_RET | BPF_K, 0),
+    ]);
+    assemble(&lines)
 }
 
 fn assemble(lines: &[Line]) -> Vec<SockFilter> {

@@ -2,16 +2,21 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use libc::{IFA_ADDRESS, IFA_LOCAL, IFLA_IFNAME, RT_SCOPE_UNIVERSE, RTM_NEWADDR};
+use libc::{
+    ARPHRD_ETHER, ARPHRD_INFINIBAND, ARPHRD_LOOPBACK, IFA_ADDRESS, IFA_LOCAL, IFLA_IFNAME, IFLA_INFO_DATA,
+    IFLA_INFO_KIND, IFLA_INFO_SLAVE_KIND, IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU, RT_SCOPE_UNIVERSE,
+    RTM_NEWADDR,
+};
 use netlink_packet_route::{address::AddressHeaderFlags, link::LinkFlags};
 
 use super::{
     Address, Interface, Verb,
-    wire::{INET, INET6, Writer, attributes, family, read_address, read_text, read_u32, readable},
+    wire::{INET, INET6, Writer, attributes, family, find, read_address, read_text, read_u32, readable},
 };
 use crate::InterfaceAddress;
 
 const IFA_PROTO: u16 = 11;
+const IFLA_VRF_TABLE: u16 = 1;
 
 /// The size of `struct ifinfomsg`.
 const LINK_HEADER: usize = 16;
@@ -25,11 +30,17 @@ pub(crate) struct LinkRecord {
     /// The kernel's names are bytes. Those that are not UTF-8 become U+FFFD.
     pub(crate) name: Arc<str>,
     pub(crate) flags: LinkFlags,
+    pub(crate) mtu: u32,
+    pub(crate) is_tunnel: bool,
+    /// The VRF device that it belongs to, or is.
+    pub(crate) vrf: Option<u32>,
+    /// The routing table, if it is a VRF device.
+    pub(crate) vrf_table: Option<u32>,
 }
 
 impl From<LinkRecord> for Interface {
-    fn from(LinkRecord { index, name, flags }: LinkRecord) -> Self {
-        Self { index, name, usable: flags.contains(LinkFlags::Up | LinkFlags::LowerUp) }
+    fn from(LinkRecord { index, name, flags, vrf, .. }: LinkRecord) -> Self {
+        Self { index, name, vrf, usable: flags.contains(LinkFlags::Up | LinkFlags::LowerUp) }
     }
 }
 
@@ -68,11 +79,24 @@ pub(super) fn address_header(family: u8, length: u8, index: u32) -> [u8; ADDRESS
 pub(crate) fn decode_link(payload: &[u8]) -> Option<LinkRecord> {
     let (header @ [0, ..], body) = payload.split_first_chunk::<LINK_HEADER>()? else { return None };
     let index = read_u32(&header[4..])?;
-    let name = attributes(body).find(|&(kind, _)| kind == IFLA_IFNAME).map(|(_, name)| read_text(name));
+    let (name, info) =
+        (find(body, IFLA_IFNAME).map(read_text), find(body, IFLA_LINKINFO).unwrap_or_default());
+    let is_vrf = |kind| find(info, kind).is_some_and(|kind| read_text(kind) == "vrf");
+    let vrf_table = find(info, IFLA_INFO_DATA)
+        .filter(|_| is_vrf(IFLA_INFO_KIND))
+        .and_then(|data| read_u32(find(data, IFLA_VRF_TABLE)?));
+    let master = find(body, IFLA_MASTER).and_then(read_u32);
     Some(LinkRecord {
         index,
         name: readable("a link's name", name).map_or_else(|| format!("if{index}").into(), Arc::from),
         flags: LinkFlags::from_bits_retain(read_u32(&header[8..])?),
+        mtu: find(body, IFLA_MTU).and_then(read_u32).unwrap_or(0),
+        is_tunnel: !matches!(
+            u16::from_ne_bytes([header[2], header[3]]),
+            ARPHRD_ETHER | ARPHRD_INFINIBAND | ARPHRD_LOOPBACK
+        ),
+        vrf: vrf_table.map(|_| index).or(master.filter(|_| is_vrf(IFLA_INFO_SLAVE_KIND))),
+        vrf_table,
     })
 }
 

@@ -4,6 +4,7 @@ pub(crate) mod channel;
 #[cfg(test)]
 mod differential;
 mod filter;
+pub(crate) mod foreign;
 mod label;
 mod link;
 #[cfg(any(test, feature = "sim"))]
@@ -75,6 +76,11 @@ pub trait Kernel: 'static {
     /// answer for a blackhole, and for a route that another one or a rule hides.
     fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route>;
 
+    /// What a switch's hardware has made of the route that a packet to `prefix` would take, if that is to `prefix`.
+    fn offload(&mut self, _prefix: Prefix) -> Option<Offload> {
+        None
+    }
+
     /// Whether anybody has a route in this place. Linux logs a line for an IPv6 place that is free.
     fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool;
 
@@ -106,6 +112,20 @@ pub struct Interface {
     pub name: Arc<str>,
     /// Whether it is up and has carrier.
     pub usable: bool,
+    /// The VRF device that it belongs to, or is.
+    pub vrf: Option<u32>,
+}
+
+/// What a switch's hardware has made of a route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Offload {
+    /// It forwards the packets.
+    Offloaded,
+    /// It passes them to the kernel.
+    Trapped,
+    /// It could not take the route.
+    Failed,
 }
 
 /// An address of an interface.
@@ -397,6 +417,7 @@ pub fn exercise_codec(payload: &[u8]) {
     wire::messages(payload).for_each(|message| drop(message.payload().to_vec()));
     let _ = (route::decode(payload), label::decode(payload));
     let _ = (link::decode_link(payload), link::decode_address(payload).map(|it| it.address.networks()));
+    let _ = (foreign::decode_route(payload), nexthop::decode_leads(payload), route::decode_offload(payload));
     let text = String::from_utf8_lossy(payload);
     let _ = (scan::sum_prefixes(&text), scan::ipv6_entries(&text));
     if let Some(decoded) = nexthop::decode(payload) {

@@ -237,7 +237,7 @@ impl State {
 
     fn interface(&self, index: u32) -> Option<Interface> {
         let name = self.links.get(&index)?.name.as_str().into();
-        Some(Interface { index, name, usable: self.has_carrier(index) })
+        Some(Interface { index, name, vrf: self.links[&index].vrf, usable: self.has_carrier(index) })
     }
 
     fn all_addresses(&self) -> impl Iterator<Item = Address> {

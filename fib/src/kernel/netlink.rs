@@ -10,7 +10,8 @@ use socket2::SockRef;
 use weft_proto::Prefix;
 
 use super::{
-    Address, Event, Interface, Kernel, Label, Nexthop, Refusal, Request, Route, RouteQuery, Scan, Verb,
+    Address, Event, Interface, Kernel, Label, Nexthop, Offload, Refusal, Request, Route, RouteQuery, Scan,
+    Verb,
     channel::{Channel, errno, or_none, receive},
     label, link,
     nexthop::{self, NEXTHOP_HEADER, NHA_ID, RTM_GETNEXTHOP, RTM_GETNEXTHOPBUCKET},
@@ -35,6 +36,7 @@ pub struct Netlink {
     /// So many requests can all be refused without overflowing the socket.
     batch_limit: usize,
     bell: Arc<EventFd>,
+    vrf: Option<u32>,
 }
 
 impl Netlink {
@@ -51,6 +53,7 @@ impl Netlink {
             notifications: Notifications::subscribe(address.port_number(), config)?,
             batch_limit: (SockRef::from(&requests.socket).recv_buffer_size()? / REPLY_COST).max(1),
             requests,
+            vrf: config.vrf.map(|vrf| vrf.index),
             bell: Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?),
         })
     }
@@ -148,10 +151,19 @@ impl Kernel for Netlink {
     }
 
     fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route> {
-        let (header, body) = route::lookup(prefix);
+        let (header, body) = route::lookup(prefix, self.vrf);
         // An error is the kernel's way to say that such a packet would go nowhere.
         let matched = self.requests.get(RTM_GETROUTE, &header, body, route::decode).ok()??;
         ((matched.prefix, matched.table, matched.metric) == (prefix, table, metric)).then_some(matched)
+    }
+
+    fn offload(&mut self, prefix: Prefix) -> Option<Offload> {
+        let (header, body) = route::lookup(prefix, self.vrf);
+        let decode = |payload: &[u8]| {
+            route::decode_offload(payload)
+                .filter(|_| route::decode(payload).is_some_and(|it| it.prefix == prefix))
+        };
+        self.requests.get(RTM_GETROUTE, &header, body, decode).ok()?
     }
 
     /// Linux has no look-up by place. But a write that may not touch a route, and may not create one either,

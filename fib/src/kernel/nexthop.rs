@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use netlink_packet_core::{NLA_F_NESTED, NLM_F_REPLACE};
 
 use super::{
-    BUCKETS, Nexthop, NexthopKind, Verb, label,
-    wire::{INET6, Writer, attributes, read_address, read_u32},
+    BUCKETS, Nexthop, NexthopKind, Verb,
+    foreign::Lead,
+    label,
+    wire::{INET6, Writer, find, read_address, read_u32},
 };
 
 pub(super) const RTM_NEWNEXTHOP: u16 = 104;
@@ -87,10 +89,6 @@ pub(super) fn decode(payload: &[u8]) -> Option<Nexthop> {
     Some(Nexthop { id, protocol, kind: kind.unwrap_or(NexthopKind::Other) })
 }
 
-fn find(body: &[u8], wanted: u16) -> Option<&[u8]> {
-    attributes(body).find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
-}
-
 fn decode_group(members: &[u8], body: &[u8]) -> Option<NexthopKind> {
     let members = members.as_chunks().0.iter().map(decode_member).collect();
     let group_type = find(body, NHA_GROUP_TYPE).unwrap_or_default();
@@ -113,6 +111,19 @@ fn decode_neighbor(body: &[u8]) -> Option<NexthopKind> {
     let labels = label::decode_stack(find(encapsulation, MPLS_IPTUNNEL_DST)?);
     (find(body, NHA_ENCAP_TYPE)? == ENCAP_MPLS && !labels.is_empty())
         .then_some(NexthopKind::Labelled(ifindex, gateway, labels))
+}
+
+/// The id of anybody's object, and what it leads to.
+pub(super) fn decode_leads(payload: &[u8]) -> Option<(u32, Vec<Lead>)> {
+    let body = payload.get(NEXTHOP_HEADER..)?;
+    let leads = match (find(body, NHA_GROUP), find(body, NHA_OIF).and_then(read_u32)) {
+        (Some(members), _) => {
+            members.as_chunks().0.iter().map(|it| Lead::Object(decode_member(it).0)).collect()
+        }
+        (None, Some(ifindex)) => vec![Lead::Link(ifindex, None)],
+        (None, None) => vec![Lead::Nowhere],
+    };
+    Some((read_u32(find(body, NHA_ID)?)?, leads))
 }
 
 fn decode_member(&[a, b, c, d, low, high, ..]: &[u8; 8]) -> (u32, u16) {

@@ -10,13 +10,16 @@ use libc::{
 use weft_proto::Prefix;
 
 use super::{
-    Hop, Hops, Route, Verb, Via,
-    wire::{INET, INET6, Writer, attributes, family, read_address, read_u32, readable},
+    Hop, Hops, Offload, Route, Verb, Via,
+    wire::{INET, INET6, Writer, attributes, family, find, read_address, read_u32, readable},
 };
 
 pub(super) const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
 const RTA_NH_ID: u16 = 30;
+const RTM_F_OFFLOAD: u32 = 0x4000;
+const RTM_F_TRAP: u32 = 0x8000;
+const RTM_F_OFFLOAD_FAILED: u32 = 0x2000_0000;
 
 /// The size of `struct rtmsg`.
 pub(super) const ROUTE_HEADER: usize = 12;
@@ -29,7 +32,7 @@ pub(super) fn route_header(family: u8, protocol: u8) -> Header {
 }
 
 /// The header and the attributes of a request for the route that a packet to `prefix` would take.
-pub(super) fn lookup(prefix: Prefix) -> (Header, impl FnOnce(&mut Writer<'_>)) {
+pub(super) fn lookup(prefix: Prefix, vrf: Option<u32>) -> (Header, impl FnOnce(&mut Writer<'_>)) {
     // An address in the middle, where a longer prefix is less likely to lie than at the start.
     let host = (u128::MAX / 3).checked_shr(prefix.length().into()).unwrap_or(0);
     // Asked to, IPv4 names the table that matched. IPv6 always does, and refuses the flag.
@@ -42,7 +45,12 @@ pub(super) fn lookup(prefix: Prefix) -> (Header, impl FnOnce(&mut Writer<'_>)) {
         IpAddr::V6(network) => ((network | Ipv6Addr::from_bits(host)).into(), 128, RTM_F_FIB_MATCH),
     };
     let [a, b, c, d] = flags.to_ne_bytes();
-    ([family(address), bits, 0, 0, 0, 0, 0, 0, a, b, c, d], move |writer| writer.address(RTA_DST, address))
+    ([family(address), bits, 0, 0, 0, 0, 0, 0, a, b, c, d], move |writer| {
+        writer.address(RTA_DST, address);
+        if let Some(vrf) = vrf {
+            writer.u32(RTA_OIF, vrf);
+        }
+    })
 }
 
 /// The header and the attributes of a route that stands for its place alone.
@@ -117,9 +125,9 @@ pub(super) fn encode_hops<H>(
 
 /// The interface, weight and attributes of each hop, given the attributes of a route.
 pub(super) fn decode_hops(route: &[u8]) -> impl Iterator<Item = (u32, u16, &[u8])> {
-    let find = |wanted| attributes(route).find(|&(kind, _)| kind == wanted).map(|(_, value)| value);
-    let mut list = find(RTA_MULTIPATH).unwrap_or_default();
-    let single = find(RTA_OIF).and_then(read_u32).filter(|_| list.is_empty()).map(|index| (index, 1, route));
+    let mut list = find(route, RTA_MULTIPATH).unwrap_or_default();
+    let single =
+        find(route, RTA_OIF).and_then(read_u32).filter(|_| list.is_empty()).map(|index| (index, 1, route));
     single.into_iter().chain(std::iter::from_fn(move || {
         let &[low, high, _, weight, a, b, c, d] = list.first_chunk()?;
         let length = usize::from(u16::from_ne_bytes([low, high]));
@@ -161,6 +169,17 @@ pub(super) fn decode(payload: &[u8]) -> Option<Route> {
     Some(Route { prefix: Prefix::containing(destination, length)?, table, metric, protocol, source, via })
 }
 
+/// What the flags of a route say of the switch's hardware.
+pub(super) fn decode_offload(payload: &[u8]) -> Option<Offload> {
+    let flags = read_u32(payload.get(8..)?)?;
+    let meanings = [
+        (RTM_F_OFFLOAD_FAILED, Offload::Failed),
+        (RTM_F_OFFLOAD, Offload::Offloaded),
+        (RTM_F_TRAP, Offload::Trapped),
+    ];
+    meanings.into_iter().find_map(|(flag, meaning)| (flags & flag != 0).then_some(meaning))
+}
+
 fn inline_hops(route: &[u8]) -> Option<Hops> {
     let mut hops = Hops::new();
     for (ifindex, weight, body) in decode_hops(route) {
@@ -177,4 +196,17 @@ fn inline_hops(route: &[u8]) -> Option<Hops> {
     }
     hops.sort_unstable();
     Some(hops)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_to_offload_outweighs_the_other_flags() {
+        let read =
+            |flags: u32| decode_offload(&[&[INET, 0, 0, 0, 0, 0, 0, 0][..], &flags.to_ne_bytes()].concat());
+        let expected = [None, Some(Offload::Offloaded), Some(Offload::Trapped), Some(Offload::Failed)];
+        assert_eq!([0x10, 0x4000, 0x8000, 0x2000_8000].map(read), expected);
+    }
 }

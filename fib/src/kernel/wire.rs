@@ -113,6 +113,11 @@ pub(super) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
         })
 }
 
+/// The value of the first attribute of type `wanted`.
+pub(super) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(bytes).find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
+}
+
 /// Logs that `what` is skipped, if there is no `value`. The kernel would repeat it in every dump, so only
 /// the first few times are warnings.
 pub(super) fn readable<T>(what: &str, value: Option<T>) -> Option<T> {

@@ -102,6 +102,9 @@ impl Table {
             admin_up: flags.contains(LinkFlags::Up),
             carrier: flags.contains(LinkFlags::Up | LinkFlags::LowerUp)
                 && !flags.contains(LinkFlags::Dormant),
+            mtu: entry.record.mtu,
+            is_tunnel: entry.record.is_tunnel,
+            vrf: entry.record.vrf,
             ..Link::default()
         };
         addresses::describe(

@@ -121,7 +121,7 @@ fn the_store_leaves_a_link_that_stalls_while_its_adjacency_stands() {
         println!("with {lost} lost, a value crossed each way in {:?}", began.elapsed());
         await_store_link(&a, &b, |link| link == "eth1");
         a.advertise(&["192.0.2.0/24"]);
-        lab.await_routes();
+        wait_until("the route", || !b.interfaces_to("192.0.2.0/24").is_empty());
         assert_eq!([a.adjacencies_lost(), b.adjacencies_lost()], [0; 2]);
     }
 }
@@ -134,14 +134,18 @@ fn a_dial_finds_the_one_link_of_three_that_carries_large_packets() {
         node.tc(&format!("qdisc add dev eth0 root {LOSE_LARGE_PACKETS}"));
         node.tc(&format!("qdisc add dev eth1 root {LOSE_LARGE_PACKETS}"));
     }
+    let await_good_link = || {
+        a.await_route(b.ipv4(), &["eth2"]);
+        b.await_route(a.ipv4(), &["eth2"]);
+    };
     lab.start_all();
-    lab.converge();
+    await_good_link();
     for node in [&a, &b] {
         let began = Instant::now();
         node.restart(Signal::SIGKILL);
         exchange(&a, &b);
         println!("a value crossed each way {:?} after the crash of {}", began.elapsed(), node.name);
-        lab.converge();
+        await_good_link();
     }
 }
 

@@ -36,13 +36,14 @@ impl Service {
         Sockets::open(true).map(drop)
     }
 
-    /// Runs `prober`. `on_verdict` runs on its thread, and must not wait.
+    /// Runs `prober`, with its gateways in `vrf`. `on_verdict` runs on its thread, and must not wait.
     pub fn start(
         prober: Prober,
+        vrf: Option<String>,
         on_verdict: impl FnMut(Target, Verdict) + Send + 'static,
     ) -> io::Result<Self> {
         let (requests, inbox) = mpsc::channel();
-        let shell = Shell { prober, sockets: [None, None], ways: BTreeMap::new() };
+        let shell = Shell { prober, vrf, sockets: [None, None], ways: BTreeMap::new() };
         thread::Builder::new().name("weft-echo".into()).spawn(move || shell.run(&inbox, on_verdict))?;
         Ok(Self(requests))
     }
@@ -70,6 +71,7 @@ impl Service {
 
 struct Shell {
     prober: Prober,
+    vrf: Option<String>,
     /// For IPv4 and IPv6. Every packet of a family passes its filter, so they are opened only when needed.
     sockets: [Option<Sockets>; 2],
     ways: BTreeMap<Target, Way>,
@@ -127,7 +129,7 @@ impl Shell {
     fn send(&mut self, probe: &Probe) -> io::Result<()> {
         // The loss may be due to a change of this host's address.
         if probe.follows_a_loss || !self.ways.contains_key(&probe.target) {
-            self.ways.insert(probe.target.clone(), Way::find(&probe.target)?);
+            self.ways.insert(probe.target.clone(), Way::find(&probe.target, self.vrf.as_ref())?);
         }
         let way = &self.ways[&probe.target];
         let sockets = match &mut self.sockets[usize::from(way.is_ipv6())] {

@@ -38,13 +38,14 @@ pub(super) struct Way {
 }
 
 impl Way {
-    pub(super) fn find(target: &Target) -> io::Result<Self> {
+    /// A gateway that names no interface is sought in `vrf`.
+    pub(super) fn find(target: &Target, vrf: Option<&String>) -> io::Result<Self> {
         let (address, device) = match target {
             &Target::Neighbor { ifindex, local, remote } => {
                 let next_hop = SocketAddrV6::new(remote, 0, 0, ifindex).into();
                 return Ok(Self { own: local.into(), next_hop, device: None });
             }
-            Target::Gateway { address, interface } => (*address, interface.clone()),
+            Target::Gateway { address, interface } => (*address, interface.as_ref().or(vrf).cloned()),
         };
         let mut next_hop = SocketAddr::new(address, PORT);
         if let (SocketAddr::V6(next_hop), Some(name)) = (&mut next_hop, &device) {

@@ -81,7 +81,13 @@ fn spark(data: &[u8]) {
     let (mut now, keys, source) = (Instant::now(), Keys::new([[7; 32]]), address(1, 0));
     let mut spark = Spark::new(CONFIG.with(|config| config.spark(keys.clone(), false)), [1; 32], now);
     spark.handle_command(
-        Command::LinkUp { ifindex: 2, name: "eth0".into(), address: Some(address(0, 0)) },
+        Command::LinkUp {
+            ifindex: 2,
+            name: "eth0".into(),
+            address: Some(address(0, 0)),
+            mtu: 1500,
+            unicast: Vec::new(),
+        },
         now,
     );
     spark.handle_command(Command::MeasureRtt(true), now);
@@ -150,6 +156,7 @@ impl Bench {
             uptime: Duration::from_secs(9),
         };
         let neighbor = Neighbor {
+            mtu_fault: None,
             id: NeighborId { node: peer.clone(), ifindex: 2, remote_ifindex: 2 },
             state: State::Established,
             address: address(1, 0),
@@ -246,7 +253,7 @@ fn state(data: &[u8]) {
 
 /// A config that is accepted must also start.
 fn config(data: &[u8]) {
-    let place = Place { directory: "/".into(), host_name: "host".into() };
+    let place = Place { directory: "/".into(), host_name: "host".into(), ..Place::default() };
     let Ok(config) = Config::parse(Path::new("/weft.toml"), &String::from_utf8_lossy(data), &place) else {
         return;
     };
@@ -272,6 +279,7 @@ fn config(data: &[u8]) {
 
 /// Each of the small parsers. What is accepted must print as the same thing.
 fn text(data: &[u8]) {
+    config::read_names(&String::from_utf8_lossy(data)).for_each(drop);
     let Ok(text) = weft_text::decode(data) else { return };
     weft::exercise_key_file(&text);
     _ = RoutingKey::parse(&text);

@@ -20,6 +20,8 @@ pub(super) struct Kind {
     pub(super) has_expiring_keys: bool,
     /// Most nodes keep standbys.
     pub(super) has_standbys: bool,
+    /// Some nodes are hosts, and prefixes are also learnt and leased.
+    pub(super) has_edges: bool,
 }
 
 impl Kind {
@@ -48,6 +50,7 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
         has_large_table: count <= 8 && rng.u8(..100) == 0,
         has_expiring_keys,
         has_standbys: false,
+        has_edges: false,
     };
     let mut plan = Plan::new(count, []);
     let tree = (1..count).map(|node| vec![rng.usize(..node), node]).collect::<Vec<_>>();
@@ -92,12 +95,18 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
     (plan, kind)
 }
 
-/// Turns on fast reroute and echo probes in some fabrics.
+/// Turns on fast reroute, echo probes, learning and hosts in some fabrics.
 pub(super) fn draw_options(rng: &mut Rng, plan: &mut Plan, kind: &mut Kind) {
     kind.has_standbys = rng.u8(..if kind.labelled { 2 } else { 4 }) == 0;
     // Slow probes, since a run lasts minutes of virtual time.
     let has_probes = rng.u8(..10) == 0;
+    kind.has_edges = rng.u8(..4) == 0;
     for node in &mut plan.nodes {
+        if kind.has_edges {
+            node.settings.push("learn = [{ protocols = ['bgp'] }]".into());
+            // Beside an older node a host is a last resort, which the oracle does not know.
+            node.is_host = !kind.is_mixed && rng.u8(..5) == 0;
+        }
         let options = [
             (kind.has_standbys, "fib.fast_reroute = true"),
             (has_probes, "bfd = { enabled = true, interval = '250ms' }"),

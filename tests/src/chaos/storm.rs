@@ -16,6 +16,8 @@ use crate::{
     settings::{self, anycast},
 };
 
+const SHORT_LEASE: Duration = Duration::from_secs(3);
+
 impl Run {
     pub(super) fn storm(&mut self) {
         let calm = self.world.wires.clone();
@@ -28,7 +30,9 @@ impl Run {
             self.pause(Duration::from_millis(300));
         }
         for _ in 0..self.rng.usize(2..24) {
-            if self.rng.u8(..4) == 0 {
+            if self.kind.has_edges && self.rng.u8(..4) == 0 {
+                self.change_edge()
+            } else if self.rng.u8(..4) == 0 {
                 self.change()
             } else {
                 self.fault()
@@ -55,6 +59,9 @@ impl Run {
                 self.say(|_| format!("start r{node}"));
                 self.world.start(node);
             }
+        }
+        if self.kind.has_edges {
+            self.world.run_for(SHORT_LEASE);
         }
         self.settle_beyond(Duration::from_secs(11));
     }
@@ -117,6 +124,28 @@ impl Run {
                 world.wires[link].loses_large ^= true;
                 format!("link {link} loses large packets: {}", world.wires[link].loses_large)
             }
+        };
+        self.say(|_| what);
+    }
+
+    fn change_edge(&mut self) {
+        let Self { world, rng, kind, .. } = self;
+        let node = rng.usize(..world.hosts.len());
+        let what = if rng.bool() {
+            // The oracle cannot rank a learnt route against a native one, so only the judge sees the two compete.
+            let first = if kind.is_exact() { 4 } else { 0 };
+            let mut prefixes: Vec<Prefix> = (first..6).filter(|_| rng.bool()).map(anycast).collect();
+            prefixes.extend((kind.has_policies && rng.u8(..4) == 0).then(|| settings::summary_prefix(rng)));
+            world.set_learnt(node, prefixes.clone());
+            format!("r{node} learns {prefixes:?}")
+        } else {
+            let (prefix, ttl) = (
+                anycast(rng.usize(..4)),
+                if rng.u8(..4) == 0 { Duration::from_secs(86_400) } else { SHORT_LEASE },
+            );
+            let (table, until) = (PrefixTable::uniform([prefix], Attributes::default()), world.now + ttl);
+            world.intend(node, |intent| intent.leases.grant("check", &table, until));
+            format!("r{node} leases {prefix} for {ttl:?}")
         };
         self.say(|_| what);
     }

@@ -1,6 +1,7 @@
 //! Everything that runs on the virtual clock, in one binary.
 
 mod areas;
+mod edges;
 mod formats;
 mod initialization;
 mod kvstore;

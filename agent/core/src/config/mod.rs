@@ -1,5 +1,6 @@
 //! The config file. docs/config.md describes every key.
 
+mod learn;
 mod print;
 mod rules;
 mod sections;
@@ -7,16 +8,18 @@ mod values;
 
 use std::{
     collections::BTreeMap,
+    net::Ipv6Addr,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Result, anyhow, bail};
+pub use learn::read_names;
 pub(crate) use sections::{Area, SegmentRouting, Summary};
 pub use sections::{KvStore, Log, LogFormat, LogLevel, Spark, Tls, Web};
 use serde::{Deserialize, Serialize};
 pub use values::Routable;
 pub(crate) use values::{Globs, Labels};
-use weft_fib::{FibConfig, StaticAddress, StaticRoute, Statics};
+use weft_fib::{FibConfig, StaticAddress, StaticRoute, Statics, Vrf};
 use weft_proto::{AreaName, Metric, NodeName};
 
 use weft_text as text;
@@ -27,6 +30,8 @@ use crate::{AreaId, policy::Policy};
 pub const DEFAULT_PATH: &str = "/etc/weft/weft.toml";
 /// The UDP port of QUIC.
 pub const DEFAULT_KVSTORE_PORT: std::num::NonZeroU16 = std::num::NonZeroU16::new(6671).unwrap();
+/// The same in a VRF. The agent outside the VRFs holds its port in all of them, and the agents within share theirs.
+const VRF_KVSTORE_PORT: std::num::NonZeroU16 = std::num::NonZeroU16::new(6672).unwrap();
 /// Where the API listens.
 pub const DEFAULT_SOCKET: &str = "/run/weft/weft.sock";
 /// The largest config, or file of statics.
@@ -47,6 +52,10 @@ pub struct Place {
     pub directory: PathBuf,
     /// The node's name, unless the config gives one.
     pub host_name: String,
+    /// The names that iproute2's files give to protocols.
+    pub protocols: Vec<(String, u32)>,
+    /// The same for tables.
+    pub tables: Vec<(String, u32)>,
 }
 
 /// The keys of the file.
@@ -60,6 +69,17 @@ pub struct File {
     #[serde(default)]
     pub insecure: bool,
     node: Option<NodeName>,
+    /// The VRF to serve.
+    pub vrf: Option<String>,
+    /// Its device, once that has been found.
+    #[serde(skip)]
+    vrf_device: Option<Vrf>,
+    /// Whether other nodes may route through this one.
+    #[serde(default = "sections::yes")]
+    pub transit: bool,
+    /// Whether the node's first start is drained.
+    #[serde(default)]
+    pub start_drained: bool,
     /// The API's socket.
     #[serde(default = "default_socket")]
     pub socket: PathBuf,
@@ -95,6 +115,10 @@ pub struct File {
     policies: Vec<Policy>,
     #[serde(default, rename = "summary")]
     pub(crate) summaries: Vec<Summary>,
+    #[serde(default)]
+    learn: Vec<learn::Learn>,
+    #[serde(default, rename = "neighbor")]
+    neighbors: Vec<sections::Neighbor>,
     #[serde(default, rename = "route")]
     routes: Vec<StaticRoute>,
     #[serde(default, rename = "address")]
@@ -122,6 +146,24 @@ fn default_redistribute() -> Globs {
 }
 
 impl File {
+    /// Several agents on one host must not share what a single one has by default.
+    fn take_vrf_defaults(&mut self) {
+        let Some(vrf) = &self.vrf else { return };
+        if self.socket == default_socket() {
+            self.socket = format!("/run/weft-{vrf}/weft.sock").into();
+        }
+        if self.state_dir == default_state_dir() {
+            self.state_dir = format!("/var/lib/weft-{vrf}").into();
+        }
+        if self.kvstore.port == DEFAULT_KVSTORE_PORT {
+            self.kvstore.port = VRF_KVSTORE_PORT;
+        }
+        // The device is the VRF's loopback.
+        if self.redistribute == default_redistribute() {
+            self.redistribute = Globs::only(&glob::Pattern::escape(vrf));
+        }
+    }
+
     /// The static routes and addresses.
     pub fn statics(&self) -> Statics {
         Statics { routes: self.routes.clone(), addresses: self.addresses.clone() }
@@ -148,7 +190,8 @@ impl File {
             source_v6,
             resync_interval,
         } = self.fib;
-        let mpls = self.segment_routing.enabled;
+        let (mpls, vrf) = (self.segment_routing.enabled, self.vrf_device);
+        let table = vrf.map_or(table, |vrf| vrf.table);
         FibConfig {
             protocol,
             table,
@@ -159,6 +202,7 @@ impl File {
             source_v6,
             resync_interval,
             mpls,
+            vrf,
         }
     }
 }
@@ -181,6 +225,7 @@ impl Config {
         if file.areas.is_empty() {
             file.areas.push(Area::default());
         }
+        file.take_vrf_defaults();
         let tls =
             file.tls.iter_mut().flat_map(|tls| [Some(&mut tls.ca), tls.cert.as_mut(), tls.key.as_mut()]);
         let others = [
@@ -192,10 +237,30 @@ impl Config {
         for path in tls.chain(others).flatten() {
             *path = place.directory.join(&*path);
         }
-        rules::check(&file).map_err(located)?;
+        rules::check(&file).and_then(|()| learn::resolve(&mut file, place)).map_err(located)?;
         let node =
             file.node.clone().map_or_else(|| rules::host_name(&place.host_name), Ok).map_err(located)?;
         Ok(Self { node, file })
+    }
+
+    /// Takes the device that `vrf` names.
+    pub fn set_vrf_device(&mut self, device: Vrf) -> Result<()> {
+        let table = self.file.fib.table;
+        if ![FibConfig::default().table, device.table].contains(&table) {
+            bail!("the VRF has table {}, and `table` under [fib] is {table}; remove that key", device.table);
+        }
+        self.file.vrf_device = Some(device);
+        Ok(())
+    }
+
+    /// Whether a link in the VRF of this index may be used. Without `vrf` any may, since `ip vrf exec` can make it work.
+    pub(crate) fn serves(&self, vrf: Option<u32>) -> bool {
+        self.vrf_device.is_none_or(|ours| vrf == Some(ours.index))
+    }
+
+    /// The neighbours that Spark sends to on `interface`, in place of multicast.
+    pub(crate) fn unicast_neighbors(&self, interface: &str) -> Vec<Ipv6Addr> {
+        self.neighbors.iter().filter(|it| it.interface == interface).map(|it| it.address).collect()
     }
 
     /// What an operator should know of it, though it does not stop the agent.
@@ -214,9 +279,14 @@ impl Config {
         self.interfaces.as_ref().is_some_and(|globs| globs.matches(name))
     }
 
+    /// The same, and not only because `"*"` takes every interface.
+    pub(crate) fn names_link(&self, name: &str) -> bool {
+        self.interfaces.as_ref().is_some_and(|globs| globs.names(name))
+    }
+
     /// Whether `interfaces` or `redistribute` match the interface `name`.
     pub fn uses_interface(&self, name: &str) -> bool {
-        self.speaks_on(name) || self.redistribute.matches(name)
+        self.speaks_on(name) || self.redistribute.matches(name) || self.vrf.as_deref() == Some(name)
     }
 
     /// The metric under the interface's own name, or else under the longest glob that matches it.
@@ -264,6 +334,7 @@ impl Config {
         let (old_fib, new_fib) = (&self.file.fib, &new.file.fib);
         let changed = [
             ("node", self.node != new.node),
+            ("vrf", self.vrf != new.vrf),
             ("socket", self.socket != new.socket),
             ("state_dir", self.state_dir != new.state_dir),
             ("spark.port", self.spark.port != new.spark.port),
@@ -331,6 +402,26 @@ mod tests {
                 "weft.toml:6: static address 10.0.0.1/32: it is given twice",
             ),
             ("[[area]]\nname = \"a\"\n[[area]]\nname = \"a\"", "weft.toml:7: area `a` is given twice"),
+            ("[[learn]]\nprotocols = ['bgpd']", "weft.toml:5: unknown protocol `bgpd`; did you mean `bgp`?"),
+            ("[[learn]]\nprotocols = [99]", "weft.toml:5: 99 is Weft's own protocol"),
+            ("[[learn]]\nprotocols = [256]", "weft.toml:5: there is no protocol 256"),
+            (
+                "[[learn]]\nprotocols = [12]\ntable = 'mian'",
+                "weft.toml:6: unknown table `mian`; did you mean `main`?",
+            ),
+            (
+                "[[learn]]\nprotocols = [12]\npolicy = 'peer'\n[[policy]]\nname = 'peers'",
+                "weft.toml:6: unknown policy `peer`; did you mean `peers`?",
+            ),
+            (
+                "[[neighbor]]\ninterface = 'eth9'\naddress = 'fe80::2'",
+                "weft.toml:5: `interfaces` does not match eth9",
+            ),
+            (
+                "[[neighbor]]\ninterface = 'eth1'\naddress = 'fd00::2'",
+                "weft.toml:6: give the neighbour's link-local",
+            ),
+            ("vrf = '../x'", "weft.toml:4: \"../x\" is not an interface name"),
             ("[[area]]\nname = \"a\"\nimport = \"x\"", "weft.toml:6: unknown policy `x`"),
             ("[[summary]]\nprefix = \"10.0.0.0/8\"\nareas = [\"x\"]", "weft.toml:6: unknown area `x`"),
         ];

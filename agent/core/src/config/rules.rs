@@ -45,6 +45,7 @@ pub(super) fn check(file: &File) -> Result<(), Fault> {
     check_trust(file)?;
     check_timers(file)?;
     check_areas(file)?;
+    check_links(file)?;
     require(
         file.spark.port != file.kvstore.port,
         "kvstore.port",
@@ -116,6 +117,38 @@ fn check_timers(file: &File) -> Result<(), Fault> {
     within("fib.resync_interval", file.fib.resync_interval, seconds(1), seconds(86_400))
 }
 
+fn check_links(file: &File) -> Result<(), Fault> {
+    if let Some(vrf) = &file.vrf {
+        weft_fib::validate_name(vrf)
+            .map_err(|error| Fault { key: "vrf".into(), cause: error.to_string() })?;
+        let cause = "the kernel's label table belongs to no VRF; remove `vrf`, or turn segment routing off";
+        require(!file.segment_routing.enabled, "vrf", cause)?;
+    }
+    let cause = "a summary draws traffic through this node; remove it, or `transit = false`";
+    require(file.transit || file.summaries.is_empty(), "transit", cause)?;
+    for (index, neighbor) in file.neighbors.iter().enumerate() {
+        let (name, key) = (&neighbor.interface, |key| format!("neighbor.{index}.{key}"));
+        let is_matched = file.interfaces.as_ref().is_some_and(|globs| globs.matches(name));
+        require(is_matched, &key("interface"), format!("`interfaces` does not match {name}; add it there"))?;
+        let cause = "give the neighbour's link-local address, which `weft interfaces --json` shows there";
+        require(neighbor.address.is_unicast_link_local(), &key("address"), cause)?;
+        require(
+            !file.neighbors[..index].contains(neighbor),
+            &key("address"),
+            "this neighbour is given twice; remove one",
+        )?;
+    }
+    Ok(())
+}
+
+fn require_policy(file: &File, name: Option<&String>, key: &str) -> Result<(), Fault> {
+    let names = || file.policies.iter().map(|policy| policy.name.as_str());
+    let Some(name) = name.filter(|name| names().all(|known| known != *name)) else { return Ok(()) };
+    let hint = weft_text::closest(name, names())
+        .map_or("add a [[policy]] with that name".into(), |near| format!("did you mean `{near}`?"));
+    require(false, key, format!("unknown policy `{name}`; {hint}"))
+}
+
 fn check_areas(file: &File) -> Result<(), Fault> {
     let (mut policies, mut areas, mut summaries) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
     for (index, policy) in file.policies.iter().enumerate() {
@@ -126,11 +159,11 @@ fn check_areas(file: &File) -> Result<(), Fault> {
         let cause = format!("area `{}` is given twice; list all its interfaces in one", area.name);
         require(areas.insert(&area.name), &format!("area.{index}.name"), cause)?;
         for (key, name) in [("import", &area.import), ("export", &area.export)] {
-            if let Some(name) = name {
-                let cause = format!("unknown policy `{name}`; add a [[policy]] with that name");
-                require(policies.contains(name), &format!("area.{index}.{key}"), cause)?;
-            }
+            require_policy(file, name.as_ref(), &format!("area.{index}.{key}"))?;
         }
+    }
+    for (index, learn) in file.learn.iter().enumerate() {
+        require_policy(file, learn.policy.as_ref(), &format!("learn.{index}.policy"))?;
     }
     for (index, summary) in file.summaries.iter().enumerate() {
         let cause = format!("summary {} is given twice; list all its areas in one", summary.prefix.0);

@@ -194,6 +194,13 @@ impl Default for Area {
     }
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Neighbor {
+    pub(crate) interface: String,
+    pub(crate) address: Ipv6Addr,
+}
+
 fn everything() -> Globs {
     Globs::only("*")
 }
@@ -231,7 +238,7 @@ fn one() -> usize {
     1
 }
 
-fn yes() -> bool {
+pub(super) fn yes() -> bool {
     true
 }
 

@@ -63,6 +63,12 @@ impl Globs {
         Self(Glob::try_from(pattern.to_owned()).into_iter().collect())
     }
 
+    /// Whether it matches `name` by more than a bare `*`.
+    pub(crate) fn names(&self, name: &str) -> bool {
+        self.matches(name)
+            && self.0.iter().any(|glob| glob.pattern.as_str() != "*" && glob.pattern.matches(name))
+    }
+
     pub(crate) fn matches(&self, name: &str) -> bool {
         let hit =
             |excludes| self.0.iter().any(|glob| glob.excludes == excludes && glob.pattern.matches(name));

@@ -12,11 +12,7 @@ use super::{
     spf::Spf,
 };
 use crate::{
-    AreaId, NodeId,
-    features::Features,
-    link_monitor::address_of,
-    policy::Policy,
-    route::{Drain, PrefixTable},
+    AreaId, NodeId, features::Features, link_monitor::address_of, policy::Policy, route::PrefixTable,
 };
 
 pub(super) type Areas = TiVec<AreaId, AreaState>;
@@ -142,7 +138,7 @@ impl AreaState {
     /// Whether some neighbour's shortest path to `target` leads through this node.
     pub(super) fn carries_transit_to(&self, target: NodeId) -> bool {
         let this = self.graph.node(NodeId::SELF);
-        let onward = self.spf.cost(target).filter(|_| this.drain != Drain::Hard);
+        let onward = self.spf.cost(target).filter(|_| self.graph.carries_transit(NodeId::SELF));
         onward.is_some_and(|onward| {
             this.edges.iter().any(|edge| {
                 let spf = self.spf_of(edge.to);

@@ -24,6 +24,7 @@ use crate::{
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Progress {
     summary: bool,
+    learnt: bool,
     drain: Drain,
     distance: u32,
     cost: u64,
@@ -31,7 +32,13 @@ struct Progress {
 
 impl From<Rank> for Progress {
     fn from(rank: Rank) -> Self {
-        Self { summary: rank.summary, drain: rank.drain, distance: rank.preference.distance, cost: rank.cost }
+        Self {
+            summary: rank.summary,
+            learnt: rank.learnt,
+            drain: rank.drain,
+            distance: rank.preference.distance,
+            cost: rank.cost,
+        }
     }
 }
 
@@ -85,8 +92,11 @@ fn may_leave(
     // If this node's route becomes a winner of the area, whatever comes here is meant for it.
     let originates = in_area(candidates, area).any(|candidate| candidate.is_local());
     let suppressed = selector.summaries.iter().any(|summary| summary.suppresses(prefix, &state.name));
-    let ours =
-        if originates || suppressed { None } else { rank_of_export(selector, area, prefix, route.into()) };
+    let ours = if originates || suppressed || state.graph.node(NodeId::SELF).is_host {
+        None
+    } else {
+        rank_of_export(selector, area, prefix, route.into())
+    };
     ours.is_some_and(|ours| ours <= winner.rank) || !theirs.iter().any(|it| state.carries_transit_to(it.id))
 }
 
@@ -102,5 +112,5 @@ pub(super) fn rank_of_export(
         policy::filter(area.import.as_ref(), prefix, &policy::filter(area.export.as_ref(), prefix, &route)?)?;
     let this = area.graph.node(NodeId::SELF);
     let drain = if this.cannot_forward() { Drain::Hard } else { this.drain.max(seen.drain) };
-    Some(Rank { summary: seen.summary, drain, preference: seen.preference(), cost: 0 })
+    Some(Rank { summary: seen.summary, learnt: seen.learnt, drain, preference: seen.preference(), cost: 0 })
 }

@@ -50,6 +50,7 @@ pub(super) struct Advertised {
     /// Sorted.
     links: Vec<HalfLink>,
     drain: Drain,
+    is_host: bool,
     pub(super) prefix_shards: u32,
     pub(super) has_sid: bool,
     traits: Traits,
@@ -67,9 +68,10 @@ struct Traits {
 pub(super) struct Node {
     pub(super) name: NodeName,
     pub(super) advertised: Option<Advertised>,
-    /// As of the last [`Graph::resolve`], like `drain`.
+    /// As of the last [`Graph::resolve`], like `drain` and `is_host`.
     pub(super) edges: Vec<Edge>,
     pub(super) drain: Drain,
+    pub(super) is_host: bool,
 }
 
 impl Node {
@@ -123,6 +125,8 @@ pub struct Graph {
     /// Nodes whose links changed since the last resolve.
     originators: BTreeSet<NodeName>,
     traits_changed: bool,
+    /// What every node understands, as of the last [`Graph::resolve`].
+    features: Features,
     half_links: usize,
     compacted_at: usize,
 }
@@ -136,6 +140,7 @@ impl Graph {
             stale: BTreeSet::new(),
             originators: BTreeSet::new(),
             traits_changed: false,
+            features: Features::default(),
             half_links: 0,
             compacted_at: 0,
         };
@@ -168,6 +173,7 @@ impl Graph {
                 advertised: None,
                 edges: Vec::new(),
                 drain: Drain::None,
+                is_host: false,
             })
         })
     }
@@ -182,7 +188,10 @@ impl Graph {
         self.traits_changed |=
             old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| old.traits != new.traits);
         let (was, is) = (half_links(&old), half_links(new));
-        if was != is || old.as_ref().map(|old| old.drain) != new.as_ref().map(|new| new.drain) {
+        if was != is
+            || old.as_ref().map(|old| (old.drain, old.is_host))
+                != new.as_ref().map(|new| (new.drain, new.is_host))
+        {
             self.half_links = self.half_links + is.len() - was.len();
             let gone = was.iter().filter(|link| is.binary_search(link).is_err());
             let added = is.iter().filter(|link| was.binary_search(link).is_err());
@@ -212,6 +221,7 @@ impl Graph {
         Some(Advertised {
             links,
             drain: Drain::from_wire(db.drain),
+            is_host: db.host,
             prefix_shards: db.prefix_shards,
             has_sid: db.has_sid,
             traits: Traits {
@@ -263,8 +273,13 @@ impl Graph {
 
     /// What this node and all that have a usable link understand.
     pub(super) fn common_features(&self) -> Features {
-        let linked = self.nodes.iter().filter(|node| !node.edges.is_empty());
-        linked.fold(self.node(NodeId::SELF).features(), |common, node| common.common(node.features()))
+        self.features
+    }
+
+    /// Whether a path may cross `id`. Beside an older node a host is only the last resort that its metrics make it.
+    pub(super) fn carries_transit(&self, id: NodeId) -> bool {
+        let node = self.node(id);
+        node.drain != Drain::Hard && !(node.is_host && self.features.has(Feature::Hosts))
     }
 
     /// How many areas beyond this one the nearest other node without loop-free selection is.
@@ -315,16 +330,22 @@ impl Graph {
             let edges: Vec<Edge> =
                 self.node(id).half_links().iter().filter_map(|ours| self.edge(id, ours)).collect();
             let node = &mut self.nodes[id];
-            let drain = node.advertised.as_ref().map_or(Drain::None, |advertised| advertised.drain);
+            let (drain, is_host) =
+                node.advertised.as_ref().map(|it| (it.drain, it.is_host)).unwrap_or_default();
             if reaches(id)
                 && node.edges.iter().any(|old| edges.binary_search_by_key(&old.link(), Edge::link).is_err())
             {
                 change = TopologyChange::Failure;
-            } else if edges != node.edges || (drain != node.drain && !edges.is_empty()) {
+            } else if edges != node.edges
+                || ((drain, is_host) != (node.drain, node.is_host) && !edges.is_empty())
+            {
                 change = change.and(TopologyChange::Planned);
             }
-            (node.edges, node.drain) = (edges, drain);
+            (node.edges, node.drain, node.is_host) = (edges, drain, is_host);
         }
+        let linked = self.nodes.iter().filter(|node| !node.edges.is_empty());
+        self.features =
+            linked.fold(self.node(NodeId::SELF).features(), |common, node| common.common(node.features()));
         (change, std::mem::take(&mut self.originators))
     }
 

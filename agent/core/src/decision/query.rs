@@ -8,8 +8,8 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use weft_fib::NextHop;
-use weft_proto::{AreaName, Map, NodeName, Prefix};
+use weft_fib::{GroupKey, NextHop};
+use weft_proto::{AreaName, Map, NodeName, Prefix, Set};
 use weft_spark::Neighbor;
 
 use super::{Advertisement, Decision, FirstHop, RibPolicy, Rule, StandbyKind, selection::Candidate};
@@ -190,6 +190,11 @@ impl Decision {
         self.areas.iter().any(|area| area.graph.id(name).is_some())
     }
 
+    /// Whether the node `name` is a host.
+    pub fn is_host(&self, name: &str) -> bool {
+        self.areas.iter().any(|area| area.graph.id(name).is_some_and(|id| area.graph.node(id).is_host))
+    }
+
     /// How many nodes of `area` can be reached, this one included.
     pub(crate) fn reachable_nodes(&self, area: AreaId) -> usize {
         self.areas[area].spf.reached().max(1)
@@ -293,6 +298,32 @@ impl Decision {
                 (prefix, shared.entry(id).or_insert_with(|| self.route_of(id).into()).clone())
             });
         routes.chain(self.exporter.discards().map(|prefix| (prefix, discard().into()))).collect()
+    }
+
+    /// The prefixes that use `groups`, or with `None` all. It walks the whole table.
+    pub fn prefixes_in(&self, groups: Option<&Set<GroupKey>>) -> Vec<Prefix> {
+        let table = self
+            .sets
+            .table()
+            .iter()
+            .filter(|&(_, &id)| groups.is_none_or(|groups| groups.contains(&id.into())));
+        table
+            .map(|(prefix, _)| *prefix)
+            .chain(self.exporter.discards().filter(|_| groups.is_none()))
+            .collect()
+    }
+
+    /// The routes to `prefixes`, in their order.
+    pub fn routes_to(&self, prefixes: &[Prefix]) -> Vec<(Prefix, Arc<Route>)> {
+        let mut shared: Map<SetId, Arc<Route>> = Map::default();
+        let route = |&prefix: &Prefix| match self.is_discarded(prefix) {
+            true => Some((prefix, discard().into())),
+            false => {
+                let id = *self.sets.table().get(&prefix)?;
+                Some((prefix, shared.entry(id).or_insert_with(|| self.route_of(id).into()).clone()))
+            }
+        };
+        prefixes.iter().filter_map(route).collect()
     }
 
     fn route_of(&self, id: SetId) -> Route {

@@ -29,6 +29,9 @@ pub enum Rule {
     /// A real route, and then a summary.
     #[serde(rename = "real route")]
     RealRoute,
+    /// A route of the fabric, and then one learnt from another program.
+    #[serde(rename = "native route")]
+    NativeRoute,
     /// Undrained, then soft, then hard.
     #[serde(rename = "drain")]
     Drain,
@@ -60,6 +63,7 @@ impl fmt::Display for Rule {
 pub(super) struct Rank {
     /// Whether it ends at the discard route of a summary.
     pub(super) summary: bool,
+    pub(super) learnt: bool,
     pub(super) drain: Drain,
     pub(super) preference: Preference,
     pub(super) cost: u64,
@@ -70,6 +74,7 @@ impl Rank {
     pub(super) fn differs_on(&self, other: &Self) -> Option<Rule> {
         let rules = [
             (Rule::RealRoute, self.summary != other.summary),
+            (Rule::NativeRoute, self.learnt != other.learnt),
             (Rule::Drain, self.drain != other.drain),
             (Rule::PathPreference, self.preference.path != other.preference.path),
             (Rule::SourcePreference, self.preference.source != other.preference.source),
@@ -97,6 +102,7 @@ impl<'a> Candidate<'a> {
         let cost = spf.cost(id)?;
         let public = Rank {
             summary: attributes.summary,
+            learnt: attributes.learnt,
             drain: graph.node(id).drain.max(attributes.drain),
             preference: attributes.preference(),
             cost,
@@ -106,9 +112,9 @@ impl<'a> Candidate<'a> {
         Some(Self { advertisement, id, rank, public_rank: Some(public) })
     }
 
-    fn mark(&mut self, summary: bool) {
-        self.rank.summary = summary;
-        self.public_rank = self.public_rank.map(|rank| Rank { summary, ..rank });
+    fn mark(&mut self, summary: bool, learnt: bool) {
+        self.rank = Rank { summary, learnt, ..self.rank };
+        self.public_rank = self.public_rank.map(|rank| Rank { summary, learnt, ..rank });
     }
 
     /// Ranks this node's own advertisement as the import policy of all others does. If it did not, two nodes could
@@ -165,6 +171,7 @@ impl Selector<'_> {
                     .summaries
                     .iter()
                     .any(|(area, node)| (*area, node) == (advertisement.area, &advertisement.node)),
+                advertisement.attributes.learnt && self.is_loop_free(),
             );
             if let (Some(policy), Some(prefix)) = (&area.import, set.sample)
                 && candidate.is_local()

@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 use typed_index_collections::{TiVec, ti_vec};
 
 use super::graph::{Edge, Graph};
-use crate::{NodeId, route::Drain};
+use crate::NodeId;
 
 const UNREACHED: u64 = u64::MAX;
 
@@ -71,7 +71,7 @@ impl Spf {
     }
 
     fn forwards(&self, graph: &Graph, id: NodeId) -> bool {
-        id == self.source || graph.node(id).drain != Drain::Hard
+        id == self.source || graph.carries_transit(id)
     }
 
     /// The cost to `node`, if it is reachable.
@@ -177,7 +177,7 @@ pub(super) fn costs_to(graph: &Graph, target: NodeId) -> TiVec<NodeId, u64> {
     costs[target] = 0;
     let mut queue = BinaryHeap::from([Reverse((0, target))]);
     while let Some(Reverse((cost, to))) = queue.pop() {
-        if cost > costs[to] || (to != target && graph.node(to).drain == Drain::Hard) {
+        if cost > costs[to] || (to != target && !graph.carries_transit(to)) {
             continue;
         }
         for (from, edge) in graph.edges_into(to).filter(|(_, edge)| !edge.drained) {

@@ -14,7 +14,7 @@ use super::{
     sets::AdvertiserSet,
     spf::{self, Spf},
 };
-use crate::{AreaId, NodeId, link_monitor::SOFT_DRAIN_PENALTY, route::Drain};
+use crate::{AreaId, NodeId, link_monitor::SOFT_DRAIN_PENALTY};
 
 /// What a standby can be trusted with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -170,8 +170,9 @@ impl Failure<'_> {
         }
         let (graph, theirs) = (&self.area.graph, self.area.spf_of(edge.to));
         let (neighbor, onward) = (graph.node(edge.to), theirs.nearest(&self.targets)?);
-        let forwards = onward == 0 || !(neighbor.drain == Drain::Hard || neighbor.cannot_forward());
-        let avoids_us = graph.node(NodeId::SELF).drain == Drain::Hard
+        let forwards = onward == 0
+            || (graph.carries_transit(edge.to) && !neighbor.is_host && !neighbor.cannot_forward());
+        let avoids_us = !graph.carries_transit(NodeId::SELF)
             || theirs.cost(NodeId::SELF).is_none_or(|back| onward < back + self.cost);
         (forwards && avoids_us).then_some(onward)
     }

@@ -42,6 +42,9 @@ pub struct TopologyNode {
     /// Whether it says that it drops transit traffic.
     #[serde(default)]
     pub cannot_forward: bool,
+    /// Whether it is a host, which no path crosses.
+    #[serde(default)]
+    pub host: bool,
 }
 
 /// A link of an area.
@@ -135,6 +138,7 @@ fn nodes(graph: &Graph, spf: &Spf) -> Vec<TopologyNode> {
             drain: node.drain,
             cost: spf.cost(id),
             cannot_forward: node.cannot_forward(),
+            host: node.is_host,
             features: node.features().known().map(|feature| feature.name().into()).collect(),
         })
         .collect()
@@ -190,7 +194,10 @@ pub(super) fn ends<'a>(
         Destination::Node(name) => {
             let id = graph.id(name)?;
             let preference = Attributes::default().preference();
-            Some((Rank { summary: false, drain: Drain::None, preference, cost: spf.cost(id)? }, vec![id]))
+            Some((
+                Rank { summary: false, learnt: false, drain: Drain::None, preference, cost: spf.cost(id)? },
+                vec![id],
+            ))
         }
         Destination::Prefix(_) => {
             let winners = selection::winners(advertised.filter_map(|it| Candidate::new(it, graph, spf)));

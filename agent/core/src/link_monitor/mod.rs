@@ -7,6 +7,7 @@ mod probing;
 mod query;
 mod readiness;
 mod rtt;
+mod tunnel;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,6 +25,7 @@ pub use query::{AdjacencyView, InterfaceView};
 pub use readiness::Readiness;
 use readiness::Signals;
 use rtt::RttMetric;
+pub use tunnel::tunnel_addresses;
 use weft_proto::{AreaName, Link, Metric, NodeName, wire::routing::Adjacency};
 use weft_spark::{Command, Neighbor, NeighborId, State, echo};
 
@@ -37,8 +39,16 @@ pub(crate) const FAULT_PENALTY: u32 = 4_000_000;
 struct Interface {
     link: Link,
     dampening: Dampening,
-    /// The name and address that Spark has for it, while it is in use.
-    in_spark: Option<(String, Option<Ipv6Addr>)>,
+    /// What Spark has been told of it, while it is in use.
+    in_spark: Option<Spoken>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Spoken {
+    name: String,
+    address: Option<Ipv6Addr>,
+    mtu: u32,
+    unicast: Vec<Ipv6Addr>,
 }
 
 /// Why Spark does not speak on a link.
@@ -47,6 +57,11 @@ pub enum Unused {
     /// The config does not name it.
     #[error("not matched by `interfaces`")]
     NotMatched,
+    /// The config has a `vrf`, and the link is not in it.
+    #[error(
+        "it is not in this agent's VRF; run `ip link set LINK vrf NAME`, or leave it out of `interfaces`"
+    )]
+    OutsideVrf,
     /// It is administratively down.
     #[error("it is set down; bring it up with `ip link set`")]
     Down,
@@ -66,6 +81,7 @@ impl Interface {
         let link = &self.link;
         let faults = [
             (!config.speaks_on(&link.name), Unused::NotMatched),
+            (!config.serves(link.vrf), Unused::OutsideVrf),
             (!link.admin_up, Unused::Down),
             (!link.carrier, Unused::NoCarrier),
             (link.link_local.is_none() && !link.tentative, Unused::NoAddress),
@@ -117,7 +133,11 @@ impl Adjacent {
     }
 
     fn fault_penalty(&self) -> u32 {
-        if self.probing == Probing::Contradicted { FAULT_PENALTY } else { 0 }
+        if self.probing == Probing::Contradicted || self.neighbor.mtu_fault.is_some() {
+            FAULT_PENALTY
+        } else {
+            0
+        }
     }
 
     fn is_held(&self) -> bool {
@@ -225,17 +245,23 @@ impl LinkMonitor {
         if let Some(Unused::Dampened(left)) = unused {
             self.waiting.insert((now + left, ifindex));
         }
-        let wanted = unused.is_none().then(|| (interface.link.name.clone(), interface.link.link_local));
+        let Link { name, link_local, mtu, .. } = &interface.link;
+        let wanted = unused.is_none().then(|| Spoken {
+            name: name.clone(),
+            address: *link_local,
+            mtu: *mtu,
+            unicast: self.config.unicast_neighbors(name),
+        });
         if wanted == interface.in_spark {
             return;
         }
         interface.in_spark.clone_from(&wanted);
         self.changes.links = true;
-        if let Some((name, address)) = wanted {
+        if let Some(Spoken { name, address, mtu, unicast }) = wanted {
             // Peers know us by the link's address, which may be what changed.
             let neighbors = self.adjacent.keys().filter(|id| id.ifindex == ifindex);
             self.changes.peers.extend(neighbors.map(|id| id.node.clone()));
-            return self.changes.commands.push(Command::LinkUp { ifindex, name, address });
+            return self.changes.commands.push(Command::LinkUp { ifindex, name, address, mtu, unicast });
         }
         self.changes.commands.push(Command::LinkDown(ifindex));
         // Spark will say the same, but the reroute need not wait for it.

@@ -43,6 +43,10 @@ impl LinkMonitor {
         self.interfaces.get(&ifindex).map(|interface| &interface.link)
     }
 
+    pub(crate) fn links(&self) -> impl Iterator<Item = &Link> {
+        self.interfaces.values().map(|interface| &interface.link)
+    }
+
     pub(crate) fn interfaces<'a>(
         &'a self,
         intent: &'a Intent,
@@ -90,8 +94,8 @@ impl LinkMonitor {
     }
 
     fn redistributed(&self) -> impl Iterator<Item = &Link> {
-        let links = self.interfaces.values().map(|interface| &interface.link);
-        links.filter(|link| self.config.redistribute.matches(&link.name))
+        self.links()
+            .filter(|link| self.config.redistribute.matches(&link.name) && self.config.serves(link.vrf))
     }
 
     /// The networks of the interfaces that `redistribute` names and that are up.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use prost::Message;
 use weft_proto::{
-    NodeName,
+    NodeName, Prefix, Set,
     wire::state::{Advertisement, Checkpoint},
 };
 use weft_spark::Command;
@@ -13,9 +13,10 @@ use super::startup::stored_adjacencies;
 use crate::{
     config::Config,
     decision::{Decision, RibPolicy},
-    kvstore::KvStore,
+    kvstore::{KvStore, RoutingKey},
     link_monitor::{LinkMonitor, address_of, id_of},
     rate_limit::RateLimit,
+    route::PrefixTable,
 };
 
 /// The flood and the reroute that a change causes get the processor first.
@@ -23,6 +24,20 @@ const DELAY: Duration = Duration::from_millis(5);
 const SPACING: Duration = Duration::from_millis(20);
 /// Keeps a large checkpoint under churn to 10 MB/s.
 const SPACING_PER_BYTE: Duration = Duration::from_nanos(100);
+
+/// The prefixes that the incarnation which left `checkpoint` had learnt from other programs.
+pub fn learnt_before(checkpoint: &Checkpoint) -> Set<Prefix> {
+    let values = checkpoint.advertisements.iter().flat_map(|area| &area.values);
+    let shards =
+        values.filter(|value| matches!(RoutingKey::parse(&value.key), Some((RoutingKey::Prefixes(_), _))));
+    let mut learnt = Set::default();
+    for table in shards.filter_map(|value| PrefixTable::decode(value.value.as_ref()?)) {
+        learnt.extend(
+            table.iter().filter(|(_, it)| it.learnt && it.areas.is_empty()).map(|(prefix, _)| prefix),
+        );
+    }
+    learnt
+}
 
 pub(super) struct Checkpointer {
     due: Option<Instant>,

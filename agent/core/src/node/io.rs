@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft_fib::{FibReport, LinkEvent, RibUpdate};
+use weft_fib::{FibReport, Learnt, LinkEvent, RibUpdate};
 use weft_proto::{Link, NodeName, wire::state::Checkpoint};
 use weft_spark::{Command, echo};
 
@@ -53,6 +53,8 @@ pub enum Input {
     Peer(NodeName, PeerEvent),
     /// From the FIB.
     Fib(FibReport),
+    /// Of other programs' routes. A node whose config learns any does not start without it.
+    Learnt(Learnt),
     /// Whether the kernel forwards each family. It is taken to until this says otherwise.
     Forwarding(PerFamily<bool>),
 }

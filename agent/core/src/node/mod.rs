@@ -22,6 +22,7 @@ use std::{
 
 use advertiser::Advertiser;
 use checkpoint::Checkpointer;
+pub use checkpoint::learnt_before;
 pub use io::{Input, Output, Start};
 use programmer::Programmer;
 pub use query::{AreaStatus, Label, Status};
@@ -70,6 +71,10 @@ pub struct Node {
     programmer: Programmer,
     checkpointer: Checkpointer,
     transit: Transit,
+    /// When the first lease ends.
+    lease_deadline: Option<Instant>,
+    /// The `[[learn]]` tables that are at their limit.
+    full_rules: Vec<usize>,
     /// Whether the last poll has left work for the next.
     poll_again: bool,
     /// How many callers wait for traffic to move.
@@ -96,6 +101,8 @@ impl Node {
             startup: Startup::new(Timeline::new(started, routing.enabled), warm),
             advertiser: Advertiser::new(&config, features, now),
             transit: Transit::new(),
+            lease_deadline: None,
+            full_rules: Vec::new(),
             poll_again: false,
             settling: 0,
             programmer: Programmer::default(),
@@ -141,6 +148,14 @@ impl Node {
                 self.kv.handle(&name, event, now);
             }
             Input::Fib(report) => self.kernel_answered(&report, now),
+            Input::Learnt(news) => {
+                self.startup.routes_learnt();
+                for rule in news.full.iter().filter(|rule| !self.full_rules.contains(rule)) {
+                    tracing::warn!("[[learn]] number {} is at its limit, and takes no more routes", rule + 1);
+                }
+                self.full_rules.clone_from(&news.full);
+                self.prefixes.learn(news, &self.config);
+            }
             Input::Forwarding(forwarding) => {
                 self.transit.set_forwarding(forwarding);
                 self.review_transit();
@@ -158,6 +173,12 @@ impl Node {
         }
         self.links.intent_changed(&self.intent, &intent);
         self.intent = intent;
+        self.follow_leases();
+    }
+
+    fn follow_leases(&mut self) {
+        self.prefixes.set_source(prefix_manager::LEASED, self.intent.leases.table().into());
+        self.lease_deadline = self.intent.leases.next_end();
     }
 
     /// Says which static routes are to be advertised and are in the kernel.
@@ -179,6 +200,7 @@ impl Node {
         self.prefixes.reconfigure(&config);
         self.advertiser.config_changed();
         self.config = config;
+        self.review_transit();
     }
 
     /// The stores, for a user's writes. The next [`Self::poll`] floods them.
@@ -221,6 +243,10 @@ impl Node {
         self.links.handle_timeout(now);
         self.kv.handle_timeout(now);
         self.prefixes.handle_timeout(now);
+        if self.lease_deadline.is_some_and(|at| at <= now) {
+            self.intent.leases.expire(now);
+            self.follow_leases();
+        }
         // The store before the links: an adjacency is ready once the neighbour's key says so, and Decision must
         // not see that key without the adjacency that goes with it.
         self.follow_store(now);
@@ -257,6 +283,7 @@ impl Node {
             self.poll_again.then_some(now),
             self.links.deadline(),
             self.prefixes.deadline(),
+            self.lease_deadline,
             self.kv.deadline(now),
             self.decision.deadline(now),
             self.segments.as_ref().and_then(Segments::deadline),
@@ -391,6 +418,7 @@ impl Node {
             features: self.advertiser.features().to_wire(),
             summaries: summaries.clone().into(),
             cannot_forward: self.transit.fault().is_some(),
+            host: !self.config.transit,
             older_node_distance: self.decision.older_node_distance(),
         });
         dbs.collect()
@@ -594,7 +622,7 @@ impl Node {
 
     fn review_transit(&mut self) {
         let fib_is_idle = self.programmer.last_answered() == self.programmer.last_sent();
-        if self.transit.review(&self.decision, self.prefixes.refused(), fib_is_idle) {
+        if self.transit.review(&self.decision, self.prefixes.refused(), fib_is_idle, self.config.transit) {
             self.prefixes.set_cannot_forward(self.transit.fault().is_some());
             self.links.readvertise();
         }

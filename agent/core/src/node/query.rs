@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft_fib::{LabelRoute, NextHop, RibUpdate};
-use weft_proto::{AreaName, NodeName, Prefix};
+use weft_fib::{LabelRoute, NextHop, RibUpdate, StaticAddress};
+use weft_proto::{AreaName, Link, NodeName, Prefix};
 use weft_spark::NeighborId;
 
 use super::{Awaited, Node, TransitFault};
@@ -17,8 +17,9 @@ use crate::{
     init::{Event, Timeline},
     intent::Intent,
     kvstore::KvStore,
-    link_monitor::{AdjacencyView, InterfaceView},
-    route::PrefixTable,
+    link_monitor::{AdjacencyView, InterfaceView, tunnel_addresses},
+    prefix_manager,
+    route::{Attributes, PrefixTable},
     segment::Segments,
 };
 
@@ -37,6 +38,10 @@ pub struct Status {
     pub sids_exhausted: bool,
     /// Why other nodes route through it only as a last resort.
     pub transit_fault: Option<TransitFault>,
+    /// How many routes of other programs it advertises.
+    pub learnt: usize,
+    /// The `[[learn]]` tables that have turned routes away at their limit, by their place in the config.
+    pub full_rules: Vec<usize>,
     /// How many routes wait to enter an area because they have just moved several times.
     pub held_down: usize,
     /// A prefix whose route keeps moving between areas, as policies with no stable outcome make it.
@@ -136,6 +141,8 @@ impl Node {
                 .map(|event| (event, self.waiting_for(now).map(|wait| wait.awaited))),
             areas: areas.collect(),
             sids_exhausted: has_tried && self.sid().is_none(),
+            learnt: self.prefixes.learnt().len(),
+            full_rules: self.full_rules.clone(),
             held_down: self.prefixes.held_down(),
             oscillating: self.prefixes.oscillating(),
             transit_fault: self.transit.fault(),
@@ -154,6 +161,11 @@ impl Node {
         self.links.interfaces(&self.intent, now)
     }
 
+    /// The interface `ifindex`.
+    pub fn link(&self, ifindex: u32) -> Option<&Link> {
+        self.links.link(ifindex)
+    }
+
     /// The name of the interface `ifindex`.
     pub fn interface_name(&self, ifindex: u32) -> Option<&str> {
         self.links.link(ifindex).map(|link| link.name.as_str())
@@ -169,9 +181,21 @@ impl Node {
         self.links.why_no_networks()
     }
 
-    /// The prefixes that this node originates, by source.
+    /// The prefixes that this node originates, by source, without those that are leased or learnt.
     pub fn sources(&self) -> BTreeMap<String, Arc<PrefixTable>> {
-        self.prefixes.sources().clone()
+        let mut sources = self.prefixes.sources().clone();
+        sources.remove(prefix_manager::LEASED);
+        sources
+    }
+
+    /// Other programs' routes that this node advertises, unsorted.
+    pub fn learnt(&self) -> impl Iterator<Item = (Prefix, &Arc<Attributes>)> {
+        self.prefixes.learnt().iter().map(|(prefix, attributes)| (*prefix, attributes))
+    }
+
+    /// The link-local addresses that tunnels need from this node.
+    pub fn tunnel_addresses(&self) -> Vec<StaticAddress> {
+        tunnel_addresses(&self.config, self.links.links())
     }
 
     /// The MPLS routes, by label.

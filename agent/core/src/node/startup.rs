@@ -40,6 +40,8 @@ pub enum Awaited {
     ReverseLink(NodeName),
     /// This node's keys.
     Keys(NodeName),
+    /// The first reading of other programs' routes.
+    Learnt,
     /// The FIB's answer to the first update.
     Kernel,
 }
@@ -51,6 +53,7 @@ impl fmt::Display for Awaited {
             Self::Sync(area, name) => write!(f, "the first sync with {name} in area {area}"),
             Self::ReverseLink(name) => write!(f, "{name} to advertise its link to this node"),
             Self::Keys(name) => write!(f, "the keys of {name}, before it changes the routes that it found"),
+            Self::Learnt => f.write_str("the routes of other programs to be read"),
             Self::Kernel => f.write_str("the kernel to take the routes"),
         }
     }
@@ -82,6 +85,8 @@ pub(super) struct Startup {
     warm: bool,
     /// Spark has closed its window.
     discovered: bool,
+    /// The learner has made its first report.
+    has_learnt: bool,
     /// The peers that there were by then. Once the stores count as synced, only those that were given up.
     peers: Vec<(AreaName, NodeName)>,
     /// What the last incarnation advertised in each area, for as long as a warm node keeps to it.
@@ -90,7 +95,14 @@ pub(super) struct Startup {
 
 impl Startup {
     pub(super) fn new(timeline: Timeline, warm: bool) -> Self {
-        Self { timeline, warm, discovered: false, peers: Vec::new(), previous: TiVec::new() }
+        Self {
+            timeline,
+            warm,
+            discovered: false,
+            has_learnt: false,
+            peers: Vec::new(),
+            previous: TiVec::new(),
+        }
     }
 
     pub(super) fn timeline(&self) -> &Timeline {
@@ -104,6 +116,10 @@ impl Startup {
 
     pub(super) fn discovery_ended(&mut self) {
         self.discovered = true;
+    }
+
+    pub(super) fn routes_learnt(&mut self) {
+        self.has_learnt = true;
     }
 
     /// Records the pending event. Whatever it still waited for, in `unmet`, has been given up.
@@ -156,6 +172,10 @@ impl Startup {
                         );
                     }
                 }
+            }
+            // Or the first keys would withdraw what the last incarnation had learnt.
+            Some(Event::PrefixDbSynced) if !self.has_learnt && !config.learn_rules().is_empty() => {
+                wait(Awaited::Learnt, None)
             }
             Some(Event::FibSynced) if !fib_answered => wait(Awaited::Kernel, None),
             _ => {}

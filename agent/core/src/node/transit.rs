@@ -55,8 +55,9 @@ impl Transit {
         decision: &Decision,
         refused: PerFamily<usize>,
         fib_is_idle: bool,
+        is_router: bool,
     ) -> bool {
-        let fault = [Family::V4, Family::V6].into_iter().find_map(|family| {
+        let fault = [Family::V4, Family::V6].into_iter().filter(|_| is_router).find_map(|family| {
             if !self.forwarding.get(family) && decision.remote_prefixes().get(family) > 0 {
                 return Some(TransitFault::ForwardingOff(family));
             }
@@ -80,16 +81,16 @@ impl Transit {
     }
 }
 
-/// Raises the metrics in `db`, if it says that the node cannot forward.
+/// Raises the metrics in `db`, if it says that the node cannot forward or is a host.
 pub(crate) fn add_penalty(db: &mut AdjacencyDb) {
-    for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward) {
+    for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward || db.host) {
         adjacency.metric = Metric::saturating(u64::from(adjacency.metric + PENALTY)).get();
     }
 }
 
 /// Undoes [`add_penalty`].
 pub(crate) fn remove_penalty(db: &mut AdjacencyDb) {
-    for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward) {
+    for adjacency in db.adjacencies.iter_mut().filter(|_| db.cannot_forward || db.host) {
         adjacency.metric = adjacency.metric.saturating_sub(PENALTY).max(1);
     }
 }

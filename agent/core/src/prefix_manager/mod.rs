@@ -16,7 +16,7 @@ use bytes::Bytes;
 use hold_down::HoldDown;
 use shards::{SLICE, Shards};
 use typed_index_collections::TiVec;
-use weft_fib::FibReport;
+use weft_fib::{FibReport, Learnt};
 use weft_proto::{AreaName, Map, Prefix, Set};
 
 use crate::{
@@ -29,6 +29,10 @@ use crate::{
 
 /// The sources that the agent feeds itself.
 pub const BUILT_IN_SOURCES: [&str; 3] = [CONFIG, INTERFACE, STATIC];
+/// The source that learnt routes are listed under. No user's source can have this name.
+pub const LEARNT: &str = "(learnt)";
+/// All leases together.
+pub(crate) const LEASED: &str = "(leased)";
 pub(crate) const CONFIG: &str = "config";
 pub(crate) const INTERFACE: &str = "interface";
 pub(crate) const STATIC: &str = "static";
@@ -36,6 +40,8 @@ pub(crate) const STATIC: &str = "static";
 /// Everything that could be advertised.
 struct Routes {
     sources: BTreeMap<String, Arc<PrefixTable>>,
+    /// Other programs' routes.
+    learnt: Map<Prefix, Arc<Attributes>>,
     /// Routes that the FIB has dealt with, as they would enter another area.
     programmed: Map<Prefix, Arc<Attributes>>,
     /// Those of them that the kernel does not have.
@@ -46,6 +52,8 @@ struct Routes {
     disaggregated: Map<Prefix, Disaggregated>,
     /// Whether the node drops what it would have to send on.
     cannot_forward: bool,
+    /// A host passes on no route between its areas.
+    is_host: bool,
     hold_down: HoldDown,
 }
 
@@ -57,13 +65,16 @@ impl Routes {
         export: Option<&Policy>,
         prefix: Prefix,
     ) -> Option<Arc<Attributes>> {
-        let own = self.sources.iter().filter_map(|(source, table)| Some((source, table.get(prefix)?)));
         let own =
-            own.min_by_key(|(_, attributes)| attributes.preference()).and_then(|(source, attributes)| {
-                // A default route and a static route lead beyond this node.
-                let is_transit = prefix.length() == 0 || source == STATIC;
+            self.sources.iter().filter_map(|(source, table)| Some((source.as_str(), table.get(prefix)?)));
+        let own = own.chain(self.learnt.get(&prefix).map(|attributes| (LEARNT, attributes)));
+        let own = own.min_by_key(|(_, attributes)| (attributes.learnt, attributes.preference())).and_then(
+            |(source, attributes)| {
+                // A default, a static and a learnt route lead beyond this node.
+                let is_transit = prefix.length() == 0 || source == STATIC || attributes.learnt;
                 policy::filter(export, prefix, &self.demoted(attributes.clone(), is_transit))
-            });
+            },
+        );
         own.or_else(|| policy::filter(export, prefix, &self.demoted(self.passed_on(id, area, prefix)?, true)))
     }
 
@@ -73,7 +84,8 @@ impl Routes {
             // The kernel has the discard route for this prefix, whatever was learned for it.
             return summary.config.is_for(area).then(|| summary.attributes(id));
         }
-        let route = self.programmed.get(&prefix).filter(|route| !route.areas.contains(area))?;
+        let route =
+            self.programmed.get(&prefix).filter(|route| !self.is_host && !route.areas.contains(area))?;
         let suppressed = self.summaries.iter().any(|summary| summary.config.suppresses(prefix, area))
             && !self.disaggregated.get(&prefix).is_some_and(|areas| areas.contains(&id));
         (!suppressed && !self.refused.contains(&prefix) && !self.hold_down.bars(prefix, area))
@@ -90,7 +102,7 @@ impl Routes {
 
     fn prefixes(&self) -> impl Iterator<Item = Prefix> {
         let own = self.sources.values().flat_map(|table| table.iter().map(|(prefix, _)| prefix));
-        own.chain(self.programmed.keys().copied())
+        own.chain(self.learnt.keys().chain(self.programmed.keys()).copied())
             .chain(self.summaries.iter().map(|summary| summary.config.prefix.0))
     }
 }
@@ -115,12 +127,14 @@ impl PrefixManager {
         let areas = config.areas.iter().map(|config| area(&config.name)).collect();
         let routes = Routes {
             sources: BTreeMap::new(),
+            learnt: Map::default(),
             programmed: Map::default(),
             refused: Set::default(),
             refused_count: PerFamily::default(),
             summaries: Vec::new(),
             disaggregated: Map::default(),
             cannot_forward: false,
+            is_host: false,
             hold_down: HoldDown::new(seed),
         };
         let mut manager = Self { routes, areas, dirty: None };
@@ -132,6 +146,9 @@ impl PrefixManager {
         let defaults =
             [Prefix::DEFAULT_V4, Prefix::DEFAULT_V6].into_iter().filter(|_| config.originate_default);
         self.set_plain(CONFIG, config.prefixes.iter().map(|prefix| prefix.0).chain(defaults));
+        if std::mem::replace(&mut self.routes.is_host, !config.transit) == config.transit {
+            self.dirty = None;
+        }
         for (state, area) in self.areas.iter_mut().zip(&config.areas) {
             let export = config.policy(area.export.as_ref());
             if export != state.export {
@@ -157,6 +174,33 @@ impl PrefixManager {
         if !table.is_empty() {
             self.routes.sources.insert(source.into(), table);
         }
+    }
+
+    pub(crate) fn learnt(&self) -> &Map<Prefix, Arc<Attributes>> {
+        &self.routes.learnt
+    }
+
+    /// Takes news of other programs' routes.
+    pub(crate) fn learn(&mut self, news: Learnt, config: &Config) {
+        let (attributes_of, mut last) = (config.learnt_attributes(), None::<Arc<Attributes>>);
+        let mut gone = if news.is_whole { std::mem::take(&mut self.routes.learnt) } else { Map::default() };
+        let mut changed = Vec::new();
+        for (prefix, rule) in news.changes {
+            // Neighbouring routes mostly share their attributes.
+            let new = rule.and_then(|rule| attributes_of(rule, prefix)).map(|new| {
+                last.take_if(|last| *last != new);
+                last.get_or_insert(new).clone()
+            });
+            let old = match new.clone() {
+                Some(new) => self.routes.learnt.insert(prefix, new),
+                None => self.routes.learnt.remove(&prefix),
+            };
+            changed.extend((old.or_else(|| gone.remove(&prefix)) != new).then_some(prefix));
+        }
+        changed.extend(gone.into_keys());
+        // Other kernels take neighbouring prefixes faster than scattered ones.
+        changed.sort_unstable();
+        self.touch(changed);
     }
 
     /// Takes routes that the FIB has dealt with.

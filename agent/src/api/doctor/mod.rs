@@ -57,18 +57,18 @@ impl Diagnosis {
 
     /// What can be checked when the agent cannot be asked, for this `cause`.
     pub(crate) fn without_agent(cause: String) -> Self {
-        Self::new(machine(true).into_iter().chain([check("agent", Verdict::Failed, [cause])]).collect())
+        Self::new(machine(true, true).into_iter().chain([check("agent", Verdict::Failed, [cause])]).collect())
     }
 }
 
-fn machine(nexthop_objects: bool) -> [Check; 3] {
+fn machine(nexthop_objects: bool, transit: bool) -> [Check; 3] {
     [
         check(
             "capabilities",
             Verdict::Failed,
             host::require_net_admin().err().map(|error| error.to_string()),
         ),
-        check("forwarding", Verdict::Failed, host::forwarding_faults()),
+        check("forwarding", Verdict::Failed, host::forwarding_faults().filter(|_| transit)),
         check("systemd-networkd", Verdict::Warning, networkd::danger(Path::new("/"), nexthop_objects)),
     ]
 }
@@ -158,8 +158,13 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let idle =
         matched().filter_map(|interface| Some(format!("{}: {}", interface.name, interface.reason.as_ref()?)));
     let unsynced = peers.iter().filter(|peer| peer.state != PeerState::Initialized).map(|peer| {
-        let cause =
-            peer.error.as_deref().unwrap_or("if this lasts, check that the KvStore's UDP port is open");
+        let in_vrf = neighbors
+            .iter()
+            .filter(|it| it.node == peer.node)
+            .find_map(|it| it.reason.as_deref().filter(|it| it.contains("VRF")));
+        let cause = in_vrf
+            .or(peer.error.as_deref())
+            .unwrap_or("if this lasts, check that the KvStore's UDP port is open");
         format!("{} is {} in area {}: {cause}", peer.node, peer.state, peer.area)
     });
     let not_installed = |fixed: bool| {
@@ -198,7 +203,12 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         check("store and RIB agree", Failed, store_against_rib(&handle).await?),
         check("RIB and FIB agree", Failed, not_installed(false)),
         check("static routes", Warning, not_installed(true)),
+        check("hardware offload", Warning, routes.iter().filter(|it| it.offload == Some(weft_fib::Offload::Failed.into())).map(|route| {
+            format!("the hardware could not take the route to {}; `devlink resource` shows whether its tables are full", route.prefix)
+        })),
         check("FIB and kernel agree", Failed, drift.iter().map(|it| format!("{it}; run `weft fib resync`"))),
     ];
-    Ok(Json(Diagnosis::new(machine(config.fib().nexthop_objects).into_iter().chain(checks).collect())))
+    Ok(Json(Diagnosis::new(
+        machine(config.fib().nexthop_objects, config.transit).into_iter().chain(checks).collect(),
+    )))
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use weft_proto::{Map, NodeName, Prefix};
 
-use super::{WhatIfError, dominators, separation::carries_transit};
+use super::{WhatIfError, dominators};
 use crate::{
     NodeId,
     decision::{AreaSnapshot, Graph, Snapshot},
@@ -105,7 +105,7 @@ impl Ways {
                 successors[near].push(far + 1);
             }
         }
-        for (id, _) in graph.nodes().filter(|(id, _)| carries_transit(graph, *id)) {
+        for (id, _) in graph.nodes().filter(|(id, _)| graph.carries_transit(*id)) {
             successors[usize::from(id)].clone_from(&exits[usize::from(id)]);
         }
         Self { successors, elements, exits }
@@ -145,20 +145,20 @@ fn critical(graph: &Graph, from: &NodeName) -> BTreeMap<Element, Vec<NodeId>> {
     let mut roots: Vec<NodeId> =
         graph.nodes().filter(|(_, it)| !it.edges.is_empty()).map(|(id, _)| id).collect();
     let order =
-        |&id: &NodeId| (!carries_transit(graph, id), graph.node(id).name != *from, &graph.node(id).name);
+        |&id: &NodeId| (!graph.carries_transit(id), graph.node(id).name != *from, &graph.node(id).name);
     roots.sort_by_key(order);
     let (mut ways, mut covered, mut found) = (Ways::new(graph), BTreeSet::new(), BTreeMap::new());
     for root in roots {
         // A link between two nodes that carry no transit is on no other root's paths.
         let edges = &graph.node(root).edges;
         let has_private_link =
-            !carries_transit(graph, root) && edges.iter().any(|edge| !carries_transit(graph, edge.to));
+            !graph.carries_transit(root) && edges.iter().any(|edge| !graph.carries_transit(edge.to));
         if covered.contains(&root) && !has_private_link {
             continue;
         }
         let (reached, mut losses) = ways.losses(root);
         if let Some(second) = reached.iter().copied().filter(|&id| id != root).min_by_key(order)
-            && carries_transit(graph, root)
+            && graph.carries_transit(root)
         {
             losses.extend(ways.losses(second).1.remove_entry(&(root, None)));
         }

@@ -6,13 +6,9 @@ use smallvec::SmallVec;
 use typed_index_collections::{TiVec, ti_vec};
 use weft_proto::{Map, NodeName};
 
-use crate::{NodeId, decision::Graph, route::Drain};
+use crate::{NodeId, decision::Graph};
 
 /// Whether other nodes' traffic may cross `node`.
-pub(super) fn carries_transit(graph: &Graph, node: NodeId) -> bool {
-    graph.node(node).drain != Drain::Hard
-}
-
 /// Two nodes reach each other just if some part has both. A node that carries no transit can be in several.
 struct Parts<'a> {
     members: Vec<Vec<&'a NodeName>>,
@@ -25,15 +21,15 @@ impl<'a> Parts<'a> {
         let mut parts: Vec<Vec<NodeId>> = Vec::new();
         let mut last_part: TiVec<NodeId, Option<usize>> = ti_vec![None; graph.nodes().len()];
         for (start, _) in graph.nodes() {
-            if !carries_transit(graph, start) {
-                let alike = neighbors(start).filter(|&other| start < other && !carries_transit(graph, other));
+            if !graph.carries_transit(start) {
+                let alike = neighbors(start).filter(|&other| start < other && !graph.carries_transit(other));
                 parts.extend(alike.map(|other| vec![start, other]));
             } else if last_part[start].is_none() {
                 let (number, mut part, mut next) = (Some(parts.len()), vec![start], 0);
                 last_part[start] = number;
                 while let Some(&id) = part.get(next) {
                     next += 1;
-                    if carries_transit(graph, id) {
+                    if graph.carries_transit(id) {
                         let is_new =
                             |&other: &NodeId| std::mem::replace(&mut last_part[other], number) != number;
                         part.extend(neighbors(id).filter(is_new));

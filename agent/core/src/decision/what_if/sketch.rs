@@ -14,7 +14,7 @@ use crate::{
     decision::{AreaSnapshot, Snapshot},
     features::Features,
     kvstore::RoutingKey,
-    route::{Attributes, Drain, PrefixTable},
+    route::{Attributes, PrefixTable},
 };
 
 /// Nodes and links, with no policy and no summary.
@@ -74,8 +74,11 @@ impl Sketch {
     }
 
     fn unlinked(&self, node: usize) -> AdjacencyDb {
-        let drain = if self.nodes[node].transit { Drain::None } else { Drain::Hard };
-        AdjacencyDb { drain: drain.to_wire(), features: Features::ours().to_wire(), ..AdjacencyDb::default() }
+        AdjacencyDb {
+            host: !self.nodes[node].transit,
+            features: Features::ours().to_wire(),
+            ..AdjacencyDb::default()
+        }
     }
 
     /// By area and node.

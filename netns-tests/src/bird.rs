@@ -1,45 +1,39 @@
-//! BIRD 2, with every delay at its least.
+//! Configs for a fabric that runs BIRD 2, with every delay at its least.
 
-use std::process::Command;
-
-use anyhow::{Context, Result};
 use weft_lab::topology::Topology;
-use weft_netns_tests::Node;
 use weft_proto::Metric;
 
-use crate::{
-    daemon::{self, Daemons},
-    router::Router,
-};
+use crate::Node;
 
 /// The first private AS number of four bytes.
 const FIRST_AS: usize = 4_200_000_000;
 
-pub(crate) enum Protocol {
+/// How such a fabric routes its IPv6 loopbacks.
+#[derive(Clone, Copy, Debug)]
+pub enum BirdProtocol {
+    /// eBGP on every link.
     Bgp,
+    /// OSPFv3.
     Ospf,
 }
 
-pub(crate) struct Bird(Daemons);
-
-impl Bird {
-    pub(crate) fn set_up(
-        protocol: Protocol,
-        topology: &Topology,
-        node: &Node,
-        bulk: &[String],
-        bfd: bool,
-    ) -> Self {
-        let switch = if bfd { "on" } else { "off" };
-        let timers =
-            if bfd { "protocol bfd { interface \"*\" { interval 10 ms; multiplier 3; }; }" } else { "" };
-        let routing = match protocol {
-            Protocol::Bgp => bgp(topology, node.index, switch),
-            Protocol::Ospf => ospf(topology, node, switch),
-        };
-        let bulk: String = bulk.iter().map(|prefix| format!("route {prefix} unreachable;\n")).collect();
-        let config = format!(
-            "router id {};
+/// The config of `node`. Its protocol `bulk` has those prefixes, and is disabled.
+pub fn bird_config(
+    protocol: BirdProtocol,
+    topology: &Topology,
+    node: &Node,
+    bulk: &[String],
+    bfd: bool,
+) -> String {
+    let switch = if bfd { "on" } else { "off" };
+    let timers = if bfd { "protocol bfd { interface \"*\" { interval 10 ms; multiplier 3; }; }" } else { "" };
+    let routing = match protocol {
+        BirdProtocol::Bgp => bgp(topology, node.index, switch),
+        BirdProtocol::Ospf => ospf(topology, node, switch),
+    };
+    let bulk: String = bulk.iter().map(|prefix| format!("route {prefix} unreachable;\n")).collect();
+    format!(
+        "router id {};
             log stderr {{ error, fatal, bug }};
             protocol device {{}}
             protocol kernel {{
@@ -49,11 +43,8 @@ impl Bird {
             protocol static bulk {{ disabled on; ipv6; {bulk} }}
             {timers}
             {routing}",
-            node.ipv4()
-        );
-        node.write("bird.conf", config);
-        Self(Daemons::default())
-    }
+        node.ipv4()
+    )
 }
 
 /// One AS a node and one session a link. BGP has no metrics, so a dearer link counts as two hops.
@@ -98,20 +89,4 @@ fn ospf(topology: &Topology, node: &Node, bfd: &str) -> String {
         }}",
         node.ipv6()
     )
-}
-
-impl Router for Bird {
-    fn start(&mut self, node: &Node) -> Result<()> {
-        let mut command = Command::new("bird");
-        command.args(["-f", "-c", "bird.conf", "-s", "bird.ctl"]);
-        self.0.launch(node, command).context("BIRD comes in the package bird2")
-    }
-
-    fn advertise(&self, node: &Node) -> Result<()> {
-        daemon::control(node, "birdc", &["-s", "bird.ctl", "enable", "bulk"])
-    }
-
-    fn pids(&mut self, node: &Node) -> Result<Vec<u32>> {
-        self.0.pids(node)
-    }
 }
