@@ -33,7 +33,7 @@ pub use fib::{
 };
 #[cfg(any(test, feature = "sim"))]
 pub use kernel::{Dumps, ModelKernel};
-pub use kernel::{Kernel, Netlink, Offload};
+pub use kernel::{Kernel, Netlink, Offload, firewall, inspect};
 pub use learner::{LearnRule, Learner, Learnt, Rules as LearnRules};
 pub use rib::{FibReport, GroupKey, LabelHop, LabelRoute, NextHop, RibUpdate, Standby, Target};
 pub use scheduler::{

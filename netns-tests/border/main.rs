@@ -1,4 +1,6 @@
-//! Weft beside real BIRD and FRR. The configs are read from the manual.
+//! Weft beside real BIRD, FRR and firewalls. The routers' configs are read from the manual.
+
+mod firewall;
 
 use weft_netns_tests::{BirdProtocol, Daemons, Lab, Node, Signal, Traffic, bird_config, control, wait_until};
 

@@ -38,6 +38,8 @@ fn wireguard() {
         wg(node, &format!("set wg0 listen-port 51820 private-key {} {peer}", key.display()), "");
     });
     lab.assert_routes_over("wg0");
+    lab.node("r1").cli("prefix advertise 192.0.2.2/32");
+    lab.node("r0").await_finding("the packets of the tunnel wg0 into that tunnel");
 }
 
 fn gre() {

@@ -19,6 +19,7 @@
 mod bird;
 mod crowd;
 mod daemons;
+mod doctor;
 mod http;
 mod lab;
 mod monitor;

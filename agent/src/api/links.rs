@@ -70,8 +70,9 @@ fn obstacle(node: &Node, seen: &NeighborView) -> Option<String> {
     let id = &seen.neighbor.id;
     seen.reason.clone().or_else(|| {
         let adjacency = node.adjacency(id, &seen.interface);
-        let cause =
-            || node.stores().last_error(&id.node).unwrap_or("if this lasts, check that its UDP port is open");
+        let cause = || {
+            node.stores().last_error(&id.node).unwrap_or("if this lasts, `weft doctor` looks for the cause")
+        };
         if adjacency.readiness? == Readiness::Syncing
             && let Some(cause) = stray_vrf(node, id.ifindex)
         {

@@ -22,7 +22,7 @@ const SLICE: usize = 4096;
 const OFFLOAD_SAMPLE: usize = 64;
 const MAX_WEB_ROUTES: usize = 10_000;
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Route {
     #[schema(value_type = String)]
     pub(crate) prefix: Prefix,
@@ -338,7 +338,7 @@ pub(super) async fn why(State(handle): State<Handle>, Args(args): Args<RouteArgs
         "{node} has {has} of the {needs} next hops that --min-nexthops asks for, so it has no route to {prefix}; it drops \
          the traffic that others send it, or follows a less specific route"
     ));
-    let warnings = warnings.collect();
+    let warnings = warnings.chain(super::doctor::hidden(&handle, routes.clone()).await?).collect();
     let candidates = explanation.candidates.into_iter().map(Into::into).collect();
     Ok(Json(Explanation {
         prefix,

@@ -111,10 +111,17 @@ pub(super) async fn clear_rib_policy(State(handle): State<Handle>) -> Reply<Done
     cleared.await.map(Json)
 }
 
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Reloaded {
+    /// The names in the config that match nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) warnings: Vec<String>,
+}
+
 /// Read the config and the keys again. A bad file changes nothing
-#[utoipa::path(post, path = "/v1/reload", responses((status = 200, body = Done)))]
-pub(super) async fn reload(State(handle): State<Handle>) -> Reply<Done> {
-    handle.reload().await.map(|()| Json(Done {}))
+#[utoipa::path(post, path = "/v1/reload", responses((status = 200, body = Reloaded)))]
+pub(super) async fn reload(State(handle): State<Handle>) -> Reply<Reloaded> {
+    handle.reload().await.map(|warnings| Json(Reloaded { warnings }))
 }
 
 /// Move traffic away, leave the network, remove the routes and exit. The reply comes when the routes are gone

@@ -6,6 +6,7 @@ use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use weft_fib::FibStatus;
+use weft_spark::Rejection;
 
 use super::{Reply, Word};
 use crate::{
@@ -15,6 +16,7 @@ use crate::{
 use weft_core::{
     decision::{Coverage, PolicyConflict},
     init::{Event, millis},
+    link_monitor::Unused,
     node::{Node, TransitFault},
     route::Drain,
 };
@@ -134,6 +136,7 @@ pub(super) fn of_node(node: &Node, now: Instant) -> Status {
     if node.stores().has_duplicate_name(now) {
         warnings.push(format!("another node is also named {}; give one of them another `node`", config.node));
     }
+    warnings.extend(drained_links(node, now));
     if status.sids_exhausted {
         warnings.push(
             "the SID range is exhausted; widen `node_labels` under [segment_routing] on every node".into(),
@@ -243,6 +246,40 @@ fn conflict_warning(conflict: &PolicyConflict) -> String {
     )
 }
 
+/// The neighbours that share a name with this node, or with each other.
+fn twins(spark: &weft_spark::View, own: &str) -> Vec<String> {
+    let has_own_name = spark.interfaces.iter().any(|it| matches!(it.rejected, Some((_, Rejection::OwnName))));
+    let own =
+        has_own_name.then(|| format!("a neighbour is also named {own}; give one of them another `node`"));
+    // A process that has restarted is still known by its old number on the links where it has not spoken yet.
+    let running = spark.neighbors.iter().filter(|seen| seen.neighbor.state != weft_spark::State::Restart);
+    let mut processes =
+        Vec::from_iter(running.filter_map(|seen| {
+            Some((&seen.neighbor.id.node, seen.neighbor.peer?.incarnation, &seen.interface))
+        }));
+    processes.sort();
+    let others = processes.windows(2).filter_map(|pair| {
+        let [(name, first, here), (other, second, there)] = pair else { return None };
+        (name == other && first != second).then(|| {
+            format!(
+                "the neighbours on {here} and {there} are both named {name}; give one of them another `node`"
+            )
+        })
+    });
+    own.into_iter().chain(others).collect()
+}
+
+/// The links that an operator has drained, while the node itself is not.
+fn drained_links(node: &Node, now: Instant) -> Option<String> {
+    let listed = || node.interfaces(now).filter(|it| it.unused != Some(Unused::NotMatched));
+    let drained = Vec::from_iter(listed().filter(|it| it.drain != Drain::None).map(|it| &it.link.name));
+    let first = drained.first()?;
+    let is_cut_off = listed().all(|it| it.drain == Drain::Hard || it.unused.is_some());
+    let state = if is_cut_off { "this node is not in service, since no link is usable; " } else { "" };
+    let names = weft_text::some_of(drained.iter(), drained.len());
+    Some(format!("{state}drained links: {names}; `weft undrain {first}` ends one drain"))
+}
+
 /// The agent at a glance
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
@@ -257,17 +294,8 @@ pub(super) async fn status(State(handle): State<Handle>) -> Reply<Status> {
 pub(super) async fn of_agent(handle: &Handle) -> Result<Status, Error> {
     let mut status = handle.ask(|node, now| Ok(of_node(node, now))).await?;
     let fib = of_fib(handle).await;
-    if handle
-        .spark()
-        .await?
-        .interfaces
-        .iter()
-        .any(|it| matches!(it.rejected, Some((_, weft_spark::Rejection::OwnName))))
-    {
-        status
-            .warnings
-            .push(format!("a neighbour is also named {}; give one of them another `node`", status.node));
-    }
+    status.warnings.extend(twins(&handle.spark().await?, &status.node));
+    status.warnings.extend(handle.expiry_warning().await?);
     status.warnings.extend(handle.policy_conflicts().await?.iter().map(conflict_warning));
     status.warnings.extend(handle.notice().into_iter().chain(fib.iter().flat_map(fib_warnings)));
     if let Some(fib) = &fib {

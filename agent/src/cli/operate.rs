@@ -14,7 +14,7 @@ use super::{
 use crate::api::{
     self,
     links::SetMetric,
-    settings::{self, Done},
+    settings::{self, Done, Reloaded},
 };
 use weft_core::{
     decision::{RibPolicy, Statement},
@@ -144,7 +144,10 @@ pub(super) fn apply(client: &Client, ApplyArgs { file, dry_run }: ApplyArgs) -> 
 }
 
 pub(super) fn reload(client: &Client) -> Result<()> {
-    client.show(Call::post("/v1/reload"), |Done {}| output::line("Reloaded."))
+    client.show(Call::post("/v1/reload"), |Reloaded { warnings }| {
+        output::line("Reloaded.")?;
+        warnings.iter().try_for_each(|warning| output::warning(warning))
+    })
 }
 
 pub(super) fn stop(client: &Client) -> Result<()> {

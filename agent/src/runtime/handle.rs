@@ -103,6 +103,10 @@ impl Handle {
         Ok(known.iter().flat_map(|(_, conflicts)| conflicts).cloned().collect())
     }
 
+    pub(crate) async fn expiry_warning(&self) -> Result<Option<String>, Error> {
+        self.engine(|engine, _| engine.transport.trust.expiry_warning()).await
+    }
+
     pub(crate) async fn counters(&self) -> Result<Counters, Error> {
         self.engine(|engine, _| Counters {
             subscribers: engine.subscribers.count(),

@@ -1,12 +1,14 @@
 //! What the agent needs of the machine.
 
-use std::{fs, time::Duration};
+use std::{collections::BTreeMap, fs, time::Duration};
 
 use anyhow::{Result, ensure};
 use nix::{
+    net::if_::if_nameindex,
     sys::resource::{Resource, getrlimit, setrlimit},
     time::{ClockId, clock_gettime},
 };
+use weft_core::config::Config;
 
 const CAP_NET_ADMIN: u32 = 12;
 
@@ -54,4 +56,18 @@ pub(crate) fn forwarding_faults() -> impl Iterator<Item = String> {
 
 pub(super) fn uptime() -> Duration {
     clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
+}
+
+/// The name of each of the host's interfaces, by index.
+pub(crate) fn interfaces() -> BTreeMap<u32, String> {
+    let Ok(listed) = if_nameindex() else { return BTreeMap::new() };
+    listed.iter().map(|it| (it.index(), it.name().to_string_lossy().into())).collect()
+}
+
+/// What `config` names, and neither the host nor its `neighbors` have.
+pub(crate) fn unmatched(config: &Config, neighbors: &[&str]) -> Vec<String> {
+    let interfaces = interfaces();
+    let names = Vec::from_iter(interfaces.values().map(String::as_str));
+    // Every host has one, so the list could not be read.
+    if names.is_empty() { Vec::new() } else { config.unmatched(&names, neighbors) }
 }

@@ -11,7 +11,7 @@ use weft_fib::{ApplyMode, Fib, FibError, Netlink, RouteState, Statics, TxnRecord
 use weft_proto::Prefix;
 use weft_spark::Command;
 
-use super::{Handle, lease_file::LeaseFile, probes, vrf};
+use super::{Handle, host, lease_file::LeaseFile, probes, vrf};
 use crate::{Error, ErrorKind, state_dir::StateDir, trust::Credentials};
 use weft_core::{config::Config, intent::Intent, route::Drain, statics};
 
@@ -133,8 +133,20 @@ impl Handle {
         .await
     }
 
-    /// Reads the config and the keys again.
-    pub(crate) async fn reload(&self) -> Result<(), Error> {
+    /// The names in the config that match nothing.
+    pub(crate) async fn unmatched(&self) -> Result<Vec<String>, Error> {
+        let (config, heard) = (self.ask(|node, _| Ok(node.config().clone())).await?, self.spark().await?);
+        let checked = spawn_blocking(move || {
+            host::unmatched(
+                &config,
+                &Vec::from_iter(heard.neighbors.iter().map(|it| it.neighbor.id.node.as_str())),
+            )
+        });
+        checked.await.map_err(Error::system)
+    }
+
+    /// Reads the config and the keys again, and returns what looks wrong in it.
+    pub(crate) async fn reload(&self) -> Result<Vec<String>, Error> {
         let this = self.clone();
         to_the_end(async move {
             let reloaded = this.try_reload().await;
@@ -142,7 +154,10 @@ impl Handle {
                 Ok(()) => tracing::info!("the config is reloaded"),
                 Err(error) => tracing::error!("the config is not reloaded: {error}"),
             }
-            reloaded
+            reloaded?;
+            let warnings = this.unmatched().await?;
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            Ok(warnings)
         })
         .await
     }

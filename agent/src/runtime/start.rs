@@ -76,6 +76,7 @@ impl Prepared {
             .clone()
             .into_iter()
             .chain(config.warning())
+            .chain(credentials.tls.expiry_warning())
             .chain(host::forwarding_faults().filter(|_| config.transit))
         {
             tracing::warn!("{warning}");
@@ -121,6 +122,11 @@ impl Prepared {
             uptime: host::uptime().saturating_sub(started.elapsed()),
         };
         let mut node = Node::new(start, Instant::now());
+        // A host may have thousands of interfaces, which the start does not wait to hear of.
+        let checked = config.clone();
+        tokio::task::spawn_blocking(move || {
+            host::unmatched(&checked, &[]).iter().for_each(|it| tracing::warn!("{it}"))
+        });
         // Subscribed first, so that no change falls between the two.
         let announcements = forwarding::Announcements::subscribe().context("cannot open a netlink socket")?;
         let in_use: Vec<String> = node.interfaces_in_use().map(String::from).collect();

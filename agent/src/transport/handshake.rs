@@ -48,7 +48,7 @@ pub(super) async fn dial(
     timeout(TIMEOUT, connect)
         .await
         .ok()
-        .context("no answer; is a firewall blocking the KvStore's UDP port?")?
+        .context("no answer on the KvStore's UDP port; `weft doctor` on either node looks for the cause")?
 }
 
 pub(super) fn chain_of(connection: &Connection) -> Vec<CertificateDer<'static>> {

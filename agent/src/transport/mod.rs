@@ -39,6 +39,8 @@ use weft_core::{
 const LANE_WINDOW: u32 = 512 << 10;
 /// Messages that wait for the node. Beyond this their streams stop reading.
 const QUEUE: usize = 16;
+/// Packets that a peer may leave unacknowledged for QUIC's 25 ms. A new connection may send ten.
+const ACKNOWLEDGE_AFTER: u32 = 6;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// No Spark watches a peer that was added by hand. If it has crashed, its next process answers a keep-alive with a reset.
 const KEEP_ALIVE_BY_ADDRESS: Duration = Duration::from_millis(500);
@@ -91,8 +93,9 @@ pub(crate) struct Transport {
     socket: Arc<socket::AliasSocket>,
     links: BTreeMap<NodeName, Link>,
     numbered: u64,
-    /// The trust in force, and until when a handshake may still be under way that began before it was.
-    new_trust: Option<(Tls, Instant)>,
+    pub(crate) trust: Tls,
+    /// Until when a handshake may still be under way that began before that trust was in force.
+    old_trust_until: Option<Instant>,
     /// For connections with an address, and not over a link that Spark found.
     by_address: watch::Sender<QuicConfigs>,
     senders: Senders,
@@ -133,7 +136,8 @@ impl Transport {
             socket,
             links: BTreeMap::new(),
             numbered: 0,
-            new_trust: None,
+            trust: tls.clone(),
+            old_trust_until: None,
             by_address,
             senders,
             urgent,
@@ -141,7 +145,7 @@ impl Transport {
             counters,
         };
         transport.set_trust(tls)?;
-        transport.new_trust = None;
+        transport.old_trust_until = None;
         Ok(transport)
     }
 
@@ -151,7 +155,7 @@ impl Transport {
         self.endpoint.set_default_client_config(client);
         self.endpoint.set_server_config(Some(server));
         self.by_address.send_replace(quic_configs(tls, KEEP_ALIVE_BY_ADDRESS)?);
-        self.new_trust = Some((tls.clone(), Instant::now() + handshake::TIMEOUT * 4));
+        (self.trust, self.old_trust_until) = (tls.clone(), Some(Instant::now() + handshake::TIMEOUT * 4));
         for (name, link) in &self.links {
             if let Some((open, _)) = &link.open
                 && tls.verify(&handshake::chain_of(open), name).is_err()
@@ -199,7 +203,7 @@ impl Transport {
             }
             PeerAction::Send(lane, frame) => {
                 if let Some((_, lanes)) = self.links.get(&name).and_then(|link| link.open.as_ref()) {
-                    // The KvStore sends one message a lane at a time, so this fails only as the connection does.
+                    // The KvStore sends no more than there is room for, so this fails only as the connection does.
                     drop(lanes[lane as usize].try_send(frame));
                 }
             }
@@ -231,8 +235,8 @@ impl Transport {
         let is_current =
             |name: &NodeName, number: u64| self.links.get(name).is_some_and(|link| link.number == number);
         let is_distrusted = |name: &NodeName, connection: &Connection| {
-            let recent = self.new_trust.as_ref().filter(|(_, until)| Instant::now() < *until);
-            recent.is_some_and(|(tls, _)| tls.verify(&handshake::chain_of(connection), name).is_err())
+            self.old_trust_until.is_some_and(|until| Instant::now() < until)
+                && self.trust.verify(&handshake::chain_of(connection), name).is_err()
         };
         match news {
             News::Accepted(name, connection) if is_distrusted(&name, &connection) => None,
@@ -297,6 +301,9 @@ fn endpoint_config(key: &[u8; 32]) -> quinn::EndpointConfig {
 }
 
 fn quic_configs(tls: &Tls, keep_alive: Duration) -> Result<QuicConfigs> {
+    // An acknowledgement that waits mostly rides on an answer. One that does not wakes the peer for nothing else.
+    let mut acknowledgements = quinn::AckFrequencyConfig::default();
+    acknowledgements.ack_eliciting_threshold(ACKNOWLEDGE_AFTER.into());
     let mut limits = quinn::TransportConfig::default();
     limits
         .max_concurrent_bidi_streams(1u8.into())
@@ -304,6 +311,7 @@ fn quic_configs(tls: &Tls, keep_alive: Duration) -> Result<QuicConfigs> {
         .stream_receive_window(LANE_WINDOW.into())
         .receive_window((4 * LANE_WINDOW).into())
         .send_window((4 * LANE_WINDOW).into())
+        .ack_frequency_config(Some(acknowledgements))
         .initial_rtt(Duration::from_millis(40))
         // The path may move to a link with a smaller MTU at any moment.
         .mtu_discovery_config(None)

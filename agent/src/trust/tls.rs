@@ -1,15 +1,20 @@
 //! Mutual TLS for the KvStore, under a CA derived from the fabric key or the operator's own.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair};
 use rustls::{
-    CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    CertificateError, DigitallySignedStruct, Error, NamedGroup, RootCertStore, SignatureScheme,
     client::{
         WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, DnsName, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{
         WebPkiClientVerifier,
@@ -30,12 +35,16 @@ const MAX_PEM_BYTES: u64 = 1 << 20;
 /// Each certificate of a chain may be the one that is not valid yet.
 const MAX_CHAIN: usize = 8;
 
+const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
+
 /// A node's TLS configuration.
 #[derive(Clone)]
 pub(crate) struct Tls {
     pub(crate) client: Arc<rustls::ClientConfig>,
     pub(crate) server: Arc<rustls::ServerConfig>,
     verifier: Arc<Verifier>,
+    /// When the operator's certificate for this node, or one above it in its chain, ends.
+    expires: Option<SystemTime>,
 }
 
 /// The name in the certificate of `node`: its own if that is a DNS name, and otherwise one made from it.
@@ -69,8 +78,7 @@ impl Tls {
             (None, first) => issue(node, first.context("there is neither a fabric key nor a certificate")?)?,
         };
 
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, and needs only a C compiler")]
-        let (provider, roots) = (Arc::new(rustls::crypto::ring::default_provider()), Arc::new(roots));
+        let (provider, roots) = (Arc::new(provider()), Arc::new(roots));
         let verifier = Arc::new(Verifier {
             servers: WebPkiServerVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?,
             clients: WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build()?,
@@ -86,6 +94,7 @@ impl Tls {
                 )
             })?;
         }
+        let expires = own_identity.and_then(|_| verifier.expiry(&chain));
         let mismatch = "the `key` under [tls] is not that of the `cert`";
         let mut client = rustls::ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])?
@@ -103,7 +112,19 @@ impl Tls {
         client.resumption = rustls::client::Resumption::disabled();
         server.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
-        Ok(Self { client: client.into(), server: server.into(), verifier })
+        Ok(Self { client: client.into(), server: server.into(), verifier, expires })
+    }
+
+    pub(crate) fn expiry_warning(&self) -> Option<String> {
+        let (now, expires) = (SystemTime::now(), self.expires?);
+        let (verb, at) =
+            (if expires < now { "expired" } else { "expires" }, humantime::format_rfc3339_seconds(expires));
+        (expires < now + EXPIRY_NOTICE).then(|| {
+            format!(
+                "the `cert` under [tls] {verb} at {at}, and no peer can connect after that; renew it, and run \
+                 `weft reload`"
+            )
+        })
     }
 
     /// Whether `chain` is trusted, and is that of `node`.
@@ -116,6 +137,15 @@ impl Tls {
         let leaf = chain.first().ok_or(Error::NoCertificatesPresented)?;
         require_exact_name(leaf, &server_name(node)?)
     }
+}
+
+/// X25519 is as strong as the fabric's certificates, and many times cheaper than P-384. A rustls server takes the
+/// strongest group that both sides know, whatever their order, so it is the only one. The first release knows it too.
+fn provider() -> CryptoProvider {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, and needs only a C compiler")]
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider.kx_groups.retain(|group| group.name() == NamedGroup::X25519);
+    provider
 }
 
 /// TLS compares names as DNS does, without regard to case and with wildcards. But `host1` and `HOST1` are two nodes.
@@ -195,6 +225,20 @@ fn at_or_after<T>(mut now: UnixTime, verify: impl Fn(UnixTime) -> Result<T, Erro
 }
 
 impl Verifier {
+    /// The first end of any certificate in `chain`. Asked about a later time, the verifier names one such end.
+    fn expiry(&self, chain: &[CertificateDer<'_>]) -> Option<SystemTime> {
+        let (leaf, rest) = chain.split_first()?;
+        let earlier = |&time: &UnixTime| match self.clients.verify_client_cert(leaf, rest, time) {
+            Err(Error::InvalidCertificate(CertificateError::ExpiredContext { not_after, .. })) => {
+                Some(not_after)
+            }
+            _ => None,
+        };
+        let far = UnixTime::since_unix_epoch(Duration::from_secs(1 << 37));
+        let end = std::iter::successors(earlier(&far), earlier).take(MAX_CHAIN).last()?;
+        Some(UNIX_EPOCH + Duration::from_secs(end.as_secs()))
+    }
+
     fn verify(&self, chain: &[CertificateDer<'_>], node: &NodeName) -> Result<(), Error> {
         let (leaf, rest) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
         self.verify_server_cert(leaf, rest, &server_name(node)?, &[], UnixTime::now()).map(drop)

@@ -85,7 +85,13 @@ pub(crate) struct Channel {
 
 impl Channel {
     pub(crate) fn open() -> io::Result<Self> {
-        let socket = open_socket()?;
+        Self::open_for(NETLINK_ROUTE)
+    }
+
+    /// The same for another netlink `protocol` than that of routing.
+    pub(super) fn open_for(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        connect(&mut socket)?;
         socket.set_cap_ack(true)?;
         socket.set_ext_ack(true)?;
         // Without this the kernel ignores the filters of a dump, so every reader also filters for itself.

@@ -19,7 +19,7 @@ const IFA_PROTO: u16 = 11;
 const IFLA_VRF_TABLE: u16 = 1;
 
 /// The size of `struct ifinfomsg`.
-const LINK_HEADER: usize = 16;
+pub(super) const LINK_HEADER: usize = 16;
 /// The size of `struct ifaddrmsg`.
 const ADDRESS_HEADER: usize = 8;
 

@@ -4,7 +4,9 @@ pub(crate) mod channel;
 #[cfg(test)]
 mod differential;
 mod filter;
+pub mod firewall;
 pub(crate) mod foreign;
+pub mod inspect;
 mod label;
 mod link;
 #[cfg(any(test, feature = "sim"))]
@@ -16,6 +18,7 @@ mod route;
 mod scan;
 mod sysctl;
 mod wire;
+mod wireguard;
 
 use std::{
     io,
@@ -182,7 +185,7 @@ pub enum NexthopKind {
     Labelled(u32, Ipv6Addr, Vec<u32>),
     /// The ids of other objects, with their weights.
     Group(Vec<(u32, u16)>),
-    /// The same, as a group that deals out [`BUCKETS`] buckets. A member that gets none carries no traffic.
+    /// The same, as a group that deals out 120 buckets. A member that gets none carries no traffic.
     Resilient(Vec<(u32, u16)>),
     /// Something that Weft never writes.
     Other,
@@ -200,7 +203,7 @@ impl NexthopKind {
 
 /// The buckets of a resilient group. They divide evenly among 1 to 6, 8, 10, 12 or 15 members, and are so few that
 /// a member of weight 1 gets none beside one of 255.
-pub const BUCKETS: u16 = 120;
+pub(crate) const BUCKETS: u16 = 120;
 
 /// How many buckets Linux gives each member of a resilient group.
 pub(crate) fn buckets(weights: impl Iterator<Item = u16> + Clone) -> impl Iterator<Item = u32> {
@@ -418,6 +421,8 @@ pub fn exercise_codec(payload: &[u8]) {
     let _ = (route::decode(payload), label::decode(payload));
     let _ = (link::decode_link(payload), link::decode_address(payload).map(|it| it.address.networks()));
     let _ = (foreign::decode_route(payload), nexthop::decode_leads(payload), route::decode_offload(payload));
+    inspect::exercise(payload);
+    firewall::exercise(payload);
     let text = String::from_utf8_lossy(payload);
     let _ = (scan::sum_prefixes(&text), scan::ipv6_entries(&text));
     if let Some(decoded) = nexthop::decode(payload) {

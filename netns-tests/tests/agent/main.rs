@@ -3,6 +3,7 @@
 mod abuse;
 mod areas;
 mod commands;
+mod doctor;
 mod drain;
 mod habits;
 mod kvstore;

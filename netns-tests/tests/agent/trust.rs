@@ -3,6 +3,7 @@
 use std::{
     fs::{self, Permissions},
     os::unix::fs::PermissionsExt,
+    time::{Duration, SystemTime},
 };
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -123,4 +124,24 @@ fn a_fabric_moves_to_the_operators_ca_with_no_loss_and_then_refuses_derived_cert
     lab.faults().down.insert((1, last.index));
     lab.node("r1").await_log("certificate");
     lab.await_routes();
+}
+
+#[test]
+fn a_certificate_that_expires_within_30_days_is_named() {
+    let lab = Lab::line(2).converged();
+    let (r0, mut authority) = (lab.node("r0"), CertificateParams::default());
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "the operator");
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    r0.write("ca.pem", authority.pem());
+    r0.configure("tls = { ca = 'ca.pem', trust_fabric_key = true, cert = 'node.pem', key = 'node.key' }");
+    for (days, is_named) in [(31, false), (29, true)] {
+        let (key, mut params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new(["r0".into()]).unwrap());
+        params.not_after = (SystemTime::now() + Duration::from_secs(days * 86_400)).into();
+        r0.write("node.pem", params.signed_by(&key, &authority).unwrap().pem());
+        write_secret(&r0, "node.key", &key.serialize_pem());
+        r0.cli("reload");
+        assert_eq!(r0.findings().iter().any(|it| it.contains("under [tls] expires at")), is_named, "{days}");
+    }
 }

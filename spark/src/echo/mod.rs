@@ -7,6 +7,7 @@ mod packet;
 mod service;
 mod session;
 mod socket;
+mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +20,7 @@ use std::{
 pub use packet::Echo;
 pub use service::Service;
 use session::Session;
+pub use survey::survey;
 
 use crate::auth::Nonces;
 

@@ -4,6 +4,7 @@ mod learn;
 mod print;
 mod rules;
 mod sections;
+mod unmatched;
 mod values;
 
 use std::{
@@ -259,7 +260,7 @@ impl Config {
     }
 
     /// The neighbours that Spark sends to on `interface`, in place of multicast.
-    pub(crate) fn unicast_neighbors(&self, interface: &str) -> Vec<Ipv6Addr> {
+    pub fn unicast_neighbors(&self, interface: &str) -> Vec<Ipv6Addr> {
         self.neighbors.iter().filter(|it| it.interface == interface).map(|it| it.address).collect()
     }
 

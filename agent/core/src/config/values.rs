@@ -63,6 +63,10 @@ impl Globs {
         Self(Glob::try_from(pattern.to_owned()).into_iter().collect())
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Glob> {
+        self.0.iter()
+    }
+
     /// Whether it matches `name` by more than a bare `*`.
     pub(crate) fn names(&self, name: &str) -> bool {
         self.matches(name)

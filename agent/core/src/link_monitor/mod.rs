@@ -69,7 +69,7 @@ pub enum Unused {
     #[error("no carrier; check the cable and the other end")]
     NoCarrier,
     /// It has no link-local address.
-    #[error("no IPv6 link-local address; is IPv6 disabled on it?")]
+    #[error("no IPv6 link-local address; `weft doctor` says why")]
     NoAddress,
     /// It has flapped, and stays out of use for this long.
     #[error("dampened after flapping, for {} ms more", .0.as_millis())]

@@ -1,26 +1,32 @@
 //! Checks the machine, the links, and that store, RIB and kernel agree.
 
+mod hidden;
+mod interfaces;
+mod neighbors;
 mod networkd;
 
-use std::path::Path;
+use std::{collections::BTreeMap, io, path::Path, time::Instant};
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
 use utoipa::ToSchema;
+use weft_fib::firewall::Firewall;
 use weft_proto::Link;
+use weft_spark::echo;
 
 use super::{
     Reply, links,
     peers::{self, AreaArgs},
     request::Args,
-    routes::{self, Standing},
+    routes::{self, Route, Standing},
     status,
 };
 use crate::{
     Error,
     runtime::{Handle, host},
 };
-use weft_core::{decision::RouteKind, kvstore::PeerState};
+use weft_core::{decision::RouteKind, kvstore::PeerState, link_monitor::Unused};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Diagnosis {
@@ -57,45 +63,85 @@ impl Diagnosis {
 
     /// What can be checked when the agent cannot be asked, for this `cause`.
     pub(crate) fn without_agent(cause: String) -> Self {
-        Self::new(machine(true, true).into_iter().chain([check("agent", Verdict::Failed, [cause])]).collect())
+        Self::new(
+            machine(true, host::forwarding_faults())
+                .into_iter()
+                .chain([check("agent", Verdict::Failed, [cause])])
+                .collect(),
+        )
     }
 }
 
-fn machine(nexthop_objects: bool, transit: bool) -> [Check; 3] {
+fn machine(nexthop_objects: bool, forwarding: impl IntoIterator<Item = String>) -> [Check; 3] {
     [
         check(
             "capabilities",
             Verdict::Failed,
             host::require_net_admin().err().map(|error| error.to_string()),
         ),
-        check("forwarding", Verdict::Failed, host::forwarding_faults().filter(|_| transit)),
+        check("forwarding", Verdict::Failed, forwarding),
         check("systemd-networkd", Verdict::Warning, networkd::danger(Path::new("/"), nexthop_objects)),
     ]
 }
 
-/// The kernel uses the higher of an interface's setting and that of `all`. The loose filter, 2, is as strict as 1
-/// on a link that has no IPv4 address.
-fn strict_rp_filter(link: &Link) -> Option<String> {
-    let levels = ["all", &link.name]
-        .map(|name| (name, host::sysctl(&format!("net/ipv4/conf/{name}/rp_filter")).unwrap_or(0)));
-    let strict = match levels[0].1.max(levels[1].1) {
-        0 => false,
-        1 => true,
-        _ => !link.addresses.iter().any(|(ip, _)| ip.is_ipv4()),
-    };
-    // In a key of sysctl, a slash stands for a dot in a name.
-    let remedy = levels
-        .iter()
-        .filter(|(_, level)| *level != 0)
-        .map(|(name, _)| format!(" net.ipv4.conf.{}.rp_filter=0", name.replace('.', "/")));
-    strict.then(|| {
-        format!(
-            "rp_filter on {} drops asymmetric IPv4 traffic; run `sysctl -w{}`, and copy /usr/share/weft/sysctl.conf \
-             to /etc/sysctl.d/60-weft.conf to keep that",
-            link.name,
-            remedy.collect::<String>()
-        )
-    })
+/// The name of a link's setting. In a key of sysctl, a slash stands for a dot in the link's name.
+fn sysctl_key(family: &str, link: &str, setting: &str) -> String {
+    format!("net.{family}.conf.{}.{setting}", link.replace('.', "/"))
+}
+
+/// The links that `interfaces` names.
+async fn matched_links(handle: &Handle) -> Result<Vec<Link>, Error> {
+    let listed = handle.ask(|node, now| {
+        let matched = node.interfaces(now).filter(|it| it.unused != Some(Unused::NotMatched));
+        Ok(matched.map(|it| it.link.clone()).collect())
+    });
+    listed.await
+}
+
+/// What keeps packets from taking `routes`.
+pub(super) async fn hidden(handle: &Handle, routes: Vec<Route>) -> Result<Vec<String>, Error> {
+    let (fib, links) = (handle.ask(|node, _| Ok(node.config().fib())).await?, matched_links(handle).await?);
+    let searched = spawn_blocking(move || hidden::Search::new(fib, &links)?.run(&routes));
+    Ok(or_failure(searched.await.map_err(Error::system)?))
+}
+
+fn or_failure(findings: io::Result<Vec<String>>) -> Vec<String> {
+    findings.unwrap_or_else(|error| vec![format!("this could not be checked: {error}")])
+}
+
+/// What the kernel and the neighbours say of the links.
+struct Examination {
+    /// Why a link can have no working neighbour, by index.
+    obstacles: BTreeMap<u32, String>,
+    transit: Vec<String>,
+    /// `None` if this process may send no probes.
+    probes: Option<Vec<String>>,
+}
+
+async fn examine(handle: &Handle, links: Vec<Link>, spark: &weft_spark::View) -> Result<Examination, Error> {
+    let adjacent =
+        spark.neighbors.iter().map(|seen| seen.neighbor.clone()).filter(|it| it.state.is_adjacent());
+    let (adjacent, indexes) = (Vec::from_iter(adjacent), Vec::from_iter(links.iter().map(|link| link.index)));
+    let known = handle.ask(move |node, _| {
+        let roles = adjacent.into_iter().map(|it| (!node.decision().is_host(it.id.node.as_str()), it));
+        let strays = indexes.into_iter().filter_map(|index| Some((index, links::stray_vrf(node, index)?)));
+        Ok((
+            node.config().clone(),
+            Vec::from_iter(roles.map(|(role, it)| (it, role))),
+            Vec::from_iter(strays),
+        ))
+    });
+    let (config, neighbors, strays) = known.await?;
+    let examined = spawn_blocking(move || {
+        // A kernel without nftables has no such rules.
+        let firewall = Firewall::read().unwrap_or_default();
+        let mut obstacles = interfaces::obstacles(&config, &links, &firewall).map_err(Error::system)?;
+        obstacles.extend(strays);
+        let transit = if config.transit { interfaces::transit_faults(&links, &firewall) } else { Vec::new() };
+        let probes = echo::Service::check().ok().map(|()| or_failure(neighbors::probe(&neighbors, &links)));
+        Ok(Examination { obstacles, transit, probes })
+    });
+    examined.await.map_err(Error::system)?
 }
 
 fn unanswered_probes(neighbor: &links::Neighbor) -> Option<String> {
@@ -146,25 +192,29 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let Json(peers) = peers::list(State(handle.clone()), Args(AreaArgs { area: None })).await?;
     let routes = routes::collect(&handle, Default::default()).await?;
     let drift = handle.fib_after_reading(|fib, _| fib.differences()).await?.map_err(Error::system)?;
-    let links =
-        handle.ask(|node, now| Ok(Vec::from_iter(node.interfaces(now).map(|it| it.link.clone())))).await?;
-    let spark = handle.spark().await?;
+    let (links, spark) = (matched_links(&handle).await?, handle.spark().await?);
+    let Examination { obstacles, transit, probes } = examine(&handle, links.clone(), &spark).await?;
+    let hosts = Vec::from_iter(neighbors.iter().map(|neighbor| neighbor.node.clone()));
+    let hosts = handle
+        .ask(|node, _| Ok(Vec::from_iter(hosts.into_iter().filter(|it| node.decision().is_host(it)))))
+        .await?;
 
     let matched = || interfaces.iter().filter(|interface| interface.matched);
     let none_matched = matched()
         .next()
         .is_none()
         .then(|| "`interfaces` matches no interface; `weft interfaces` lists them".into());
-    let idle =
-        matched().filter_map(|interface| Some(format!("{}: {}", interface.name, interface.reason.as_ref()?)));
+    let idle = matched().filter_map(|interface| {
+        // A link that works has no obstacle, whatever it may look like.
+        let reason = interface.reason.as_ref()?;
+        Some(format!("{}: {}", interface.name, obstacles.get(&interface.index).unwrap_or(reason)))
+    });
     let unsynced = peers.iter().filter(|peer| peer.state != PeerState::Initialized).map(|peer| {
-        let in_vrf = neighbors
-            .iter()
-            .filter(|it| it.node == peer.node)
-            .find_map(|it| it.reason.as_deref().filter(|it| it.contains("VRF")));
-        let cause = in_vrf
-            .or(peer.error.as_deref())
-            .unwrap_or("if this lasts, check that the KvStore's UDP port is open");
+        let over =
+            spark.neighbors.iter().map(|seen| &seen.neighbor.id).filter(|id| id.node.as_str() == peer.node);
+        let obstacle = over.filter_map(|id| obstacles.get(&id.ifindex)).next();
+        let cause =
+            obstacle.or(peer.error.as_ref()).map_or("if this lasts, run `weft doctor` there", String::as_str);
         format!("{} is {} in area {}: {cause}", peer.node, peer.state, peer.area)
     });
     let not_installed = |fixed: bool| {
@@ -188,16 +238,15 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         check(
             "reverse-path filter",
             Warning,
-            links
-                .iter()
-                .filter(|link| matched().any(|it| it.index == link.index))
-                .filter_map(strict_rp_filter),
+            links.iter().filter_map(interfaces::strict_rp_filter),
         ),
         check("open files", Failed, links_without_socket(&spark)),
         check("initialization", Failed, starting),
         check("agent", Warning, status.warnings.into_iter().chain(drained)),
         check("links", if cut_off { Failed } else { Warning }, idle.chain(none_matched)),
-        check("echo probes", Warning, neighbors.iter().filter_map(unanswered_probes)),
+        check("echo probes", Warning, neighbors.iter().filter(|it| !hosts.contains(&it.node)).filter_map(unanswered_probes)),
+        check("flapping", Warning, neighbors::flapping(&status.node, &handle.events().await?, &links, Instant::now())),
+        check("names in the config", Warning, handle.unmatched().await?),
         check("prefixes", Warning, unreachable),
         check("peers", Failed, unsynced),
         check("store and RIB agree", Failed, store_against_rib(&handle).await?),
@@ -208,7 +257,10 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
         })),
         check("FIB and kernel agree", Failed, drift.iter().map(|it| format!("{it}; run `weft fib resync`"))),
     ];
-    Ok(Json(Diagnosis::new(
-        machine(config.fib().nexthop_objects, config.transit).into_iter().chain(checks).collect(),
-    )))
+    let forwarding = host::forwarding_faults().filter(|_| config.transit).chain(transit);
+    let mut checks =
+        Vec::from_iter(machine(config.fib().nexthop_objects, forwarding).into_iter().chain(checks));
+    checks.push(check("hidden routes", Warning, hidden(&handle, routes).await?));
+    checks.extend(probes.map(|findings| check("neighbours", Warning, findings)));
+    Ok(Json(Diagnosis::new(checks)))
 }

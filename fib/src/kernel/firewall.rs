@@ -1,0 +1,392 @@
+//! Follows a made-up packet through the host's nftables rules, which include those of `iptables-nft`.
+//!
+//! It blames a chain only if the packet cannot get past it. A rule that depends on anything unknown, such as an address
+//! or a set, may or may not match, and the packet gets the benefit of the doubt.
+
+use std::{cmp::Ordering, collections::BTreeMap, fmt, io, ops::ControlFlow};
+
+use libc::{
+    NF_ACCEPT, NF_DROP, NFNL_SUBSYS_NFTABLES, NFPROTO_INET, NFPROTO_IPV4, NFPROTO_IPV6, NFPROTO_NETDEV,
+    NFT_GOTO, NFT_JUMP, NFT_META_IIF, NFT_META_IIFNAME, NFT_META_L4PROTO, NFT_META_NFPROTO, NFT_META_OIF,
+    NFT_META_OIFNAME, NFT_META_PROTOCOL, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE, NFT_RETURN,
+};
+use netlink_sys::protocols::NETLINK_NETFILTER;
+
+use super::{
+    channel::Channel,
+    wire::{attributes, find, read_text},
+};
+
+/// The size of `struct nfgenmsg`.
+const HEADER: usize = 4;
+/// The rules that one packet is followed through. The kernel allows jumps 16 deep.
+const MAX_STEPS: u32 = 100_000;
+const MAX_DEPTH: u32 = 16;
+const UDP: u8 = 17;
+const ICMPV6: u8 = 58;
+const STATE_NEW: u16 = 1 << 3;
+const STATE_UNTRACKED: u16 = 1 << 6;
+
+/// What a packet carries.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Payload {
+    /// The first datagram from and to this port.
+    Udp(u16),
+    /// A neighbour solicitation.
+    NeighborDiscovery,
+}
+
+/// A packet that arrives, leaves, or with both interfaces is forwarded. Each is an index and a name.
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    /// Its family.
+    pub is_ipv6: bool,
+    /// Where it arrives.
+    pub arrives: Option<(u32, &'a str)>,
+    /// Where it leaves.
+    pub leaves: Option<(u32, &'a str)>,
+    /// What it carries.
+    pub payload: Payload,
+}
+
+/// A chain, as `nft list chain` takes it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ChainName {
+    family: u8,
+    table: String,
+    chain: String,
+}
+
+impl fmt::Display for ChainName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let family = match self.family.into() {
+            NFPROTO_IPV4 => "ip",
+            NFPROTO_IPV6 => "ip6",
+            NFPROTO_NETDEV => "netdev",
+            _ => "inet",
+        };
+        write!(f, "{family} {} {}", self.table, self.chain)
+    }
+}
+
+struct Hook {
+    name: ChainName,
+    number: u32,
+    devices: Vec<String>,
+    drops: bool,
+}
+
+/// What becomes of a packet in a chain.
+#[derive(Clone, Copy, PartialEq)]
+enum Flow {
+    Dropped,
+    Returns,
+    MayPass,
+}
+
+/// What a rule does if it matches.
+enum Action {
+    Nothing,
+    End(Flow),
+    Jump(String),
+    Goto(String),
+}
+
+/// The rules of all tables that are in force.
+#[derive(Default)]
+pub struct Firewall {
+    hooks: Vec<Hook>,
+    /// The expressions of each rule, as the kernel gives them.
+    rules: BTreeMap<ChainName, Vec<Vec<u8>>>,
+}
+
+fn number(body: &[u8], kind: u16) -> Option<u32> {
+    find(body, kind)?.first_chunk().copied().map(u32::from_be_bytes)
+}
+
+fn text(body: &[u8], kind: u16) -> Option<String> {
+    find(body, kind).map(|text| read_text(text).into())
+}
+
+fn value(body: &[u8], kind: u16) -> Option<&[u8]> {
+    find(find(body, kind)?, 1)
+}
+
+impl Firewall {
+    /// Reads the rules of the calling thread's network namespace. It fails on a kernel without nftables.
+    pub fn read() -> io::Result<Self> {
+        let (mut channel, mut firewall) = (Channel::open_for(NETLINK_NETFILTER)?, Self::default());
+        for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE] {
+            let visit = |payload: &[u8]| {
+                firewall.take(kind, payload);
+                ControlFlow::Continue(())
+            };
+            channel.dump((NFNL_SUBSYS_NFTABLES << 8 | kind) as u16, &[0; HEADER], |_| {}, visit)?;
+        }
+        Ok(firewall)
+    }
+
+    fn take(&mut self, kind: i32, payload: &[u8]) -> Option<()> {
+        let (&[family, ..], body) = payload.split_first_chunk::<HEADER>()?;
+        let table = text(body, 1)?;
+        match kind {
+            NFT_MSG_GETCHAIN => {
+                let hook = find(body, 4)?;
+                let several =
+                    attributes(find(hook, 4).unwrap_or_default()).map(|(_, it)| read_text(it).into());
+                self.hooks.push(Hook {
+                    name: ChainName { family, table, chain: text(body, 3)? },
+                    number: number(hook, 1)?,
+                    devices: text(hook, 3).into_iter().chain(several).collect(),
+                    drops: number(body, 5) == Some(NF_DROP as u32),
+                });
+            }
+            NFT_MSG_GETRULE => {
+                let name = ChainName { family, table, chain: text(body, 2)? };
+                self.rules.entry(name).or_default().push(find(body, 4)?.into());
+            }
+            // A dormant table.
+            _ if number(body, 2)? & 1 != 0 => {
+                self.hooks.retain(|hook| (hook.name.family, &hook.name.table) != (family, &table))
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    /// The chain that `packet` cannot get past.
+    pub fn obstacle(&self, packet: Packet<'_>) -> Option<&ChainName> {
+        let mut hooks = self.hooks.iter().filter(|hook| hook.sees(packet));
+        let drops = |hook: &&Hook| match self.follow(&hook.name, packet, 0, &mut { MAX_STEPS }) {
+            Flow::Dropped => true,
+            Flow::Returns => hook.drops,
+            Flow::MayPass => false,
+        };
+        hooks.find(drops).map(|hook| &hook.name)
+    }
+
+    fn follow(&self, name: &ChainName, packet: Packet<'_>, depth: u32, steps: &mut u32) -> Flow {
+        let mut may_have_returned = false;
+        for rule in self.rules.get(name).into_iter().flatten() {
+            if *steps == 0 || depth > MAX_DEPTH {
+                return Flow::MayPass;
+            }
+            *steps -= 1;
+            let Some((action, is_certain)) = Machine::new(packet).run(rule) else { continue };
+            let mut call =
+                |chain| self.follow(&ChainName { chain, ..name.clone() }, packet, depth + 1, steps);
+            let flow = match action {
+                Action::Nothing => continue,
+                Action::End(flow) => flow,
+                Action::Goto(chain) => call(chain),
+                Action::Jump(chain) => match call(chain) {
+                    Flow::Returns => continue,
+                    flow => flow,
+                },
+            };
+            match flow {
+                Flow::Dropped if is_certain && may_have_returned => return Flow::Returns,
+                _ if is_certain || flow == Flow::MayPass => return flow,
+                _ => may_have_returned |= flow == Flow::Returns,
+            }
+        }
+        Flow::Returns
+    }
+}
+
+impl Hook {
+    fn sees(&self, packet: Packet<'_>) -> bool {
+        let (arrives, leaves) = (packet.arrives.is_some(), packet.leaves.is_some());
+        let is_on =
+            |end: Option<(u32, &str)>| end.is_some_and(|(_, name)| self.devices.iter().any(|it| it == name));
+        match (self.name.family.into(), self.number) {
+            (NFPROTO_NETDEV, 0) => is_on(packet.arrives),
+            (NFPROTO_NETDEV, _) => is_on(packet.leaves),
+            (family, _) if family != NFPROTO_INET && family != packet.family() => false,
+            (_, 0) => arrives,
+            (_, 1) => arrives && !leaves,
+            (_, 2) => arrives && leaves,
+            (_, 3) => leaves && !arrives,
+            (_, 4) => leaves,
+            _ => is_on(packet.arrives),
+        }
+    }
+}
+
+impl Packet<'_> {
+    fn family(self) -> i32 {
+        if self.is_ipv6 { NFPROTO_IPV6 } else { NFPROTO_IPV4 }
+    }
+
+    fn protocol(self) -> u8 {
+        if self.payload == Payload::NeighborDiscovery { ICMPV6 } else { UDP }
+    }
+
+    fn state(self) -> u16 {
+        if self.payload == Payload::NeighborDiscovery { STATE_UNTRACKED } else { STATE_NEW }
+    }
+
+    fn meta(self, key: u32) -> Option<Vec<u8>> {
+        let index = |end: Option<(u32, &str)>| end.map_or(0, |(index, _)| index).to_ne_bytes().into();
+        let name =
+            |end: Option<(u32, &str)>| [end.map_or("", |(_, name)| name).as_bytes(), &[0; 16]].concat();
+        Some(match key as i32 {
+            NFT_META_IIF => index(self.arrives),
+            NFT_META_OIF => index(self.leaves),
+            NFT_META_IIFNAME => name(self.arrives),
+            NFT_META_OIFNAME => name(self.leaves),
+            NFT_META_NFPROTO => vec![self.family() as u8],
+            NFT_META_L4PROTO => vec![self.protocol()],
+            NFT_META_PROTOCOL => if self.is_ipv6 { [0x86, 0xdd] } else { [8, 0] }.into(),
+            _ => return None,
+        })
+    }
+
+    /// Bytes of the network header (1) or the transport header (2).
+    fn bytes(self, header: u32, offset: usize, length: usize) -> Option<Vec<u8>> {
+        let transport = match self.payload {
+            Payload::Udp(port) => port.to_be_bytes().repeat(2),
+            Payload::NeighborDiscovery => vec![135, 0],
+        };
+        match (header, offset, length, self.is_ipv6) {
+            (1, 6, 1, true) | (1, 9, 1, false) => Some(vec![self.protocol()]),
+            (2, ..) => transport.get(offset..)?.get(..length).map(Vec::from),
+            _ => None,
+        }
+    }
+
+    /// Whether an extension of iptables matches, given its name and its own structure.
+    fn fits(self, name: &str, info: &[u8]) -> Option<bool> {
+        let half = |at: usize| info.get(at..)?.first_chunk().copied().map(u16::from_ne_bytes);
+        match (name, self.payload) {
+            ("comment", _) => Some(true),
+            ("udp", Payload::Udp(port)) if info.get(8) == Some(&0) => {
+                Some((half(0)?..=half(2)?).contains(&port) && (half(4)?..=half(6)?).contains(&port))
+            }
+            // It asks for the state alone, and does not invert it.
+            ("conntrack", Payload::Udp(_)) if half(146)? & 0x1fff == 1 && half(148)? == 0 => {
+                Some(half(150)? & STATE_NEW != 0)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Runs the expressions of one rule.
+struct Machine<'a> {
+    packet: Packet<'a>,
+    /// Those whose content is known.
+    registers: BTreeMap<u32, Vec<u8>>,
+}
+
+impl<'a> Machine<'a> {
+    fn new(packet: Packet<'a>) -> Self {
+        Self { packet, registers: BTreeMap::new() }
+    }
+
+    /// The rule's action and whether it is sure to match, unless it is sure not to.
+    fn run(mut self, rule: &[u8]) -> Option<(Action, bool)> {
+        let mut is_certain = true;
+        for (_, expression) in attributes(rule) {
+            let (name, data) =
+                (text(expression, 1).unwrap_or_default(), find(expression, 2).unwrap_or_default());
+            if let Some(action) = action(&name, data) {
+                return Some((action, is_certain));
+            }
+            match self.step(&name, data) {
+                Some(false) => return None,
+                matches => is_certain &= matches.is_some(),
+            }
+        }
+        Some((Action::Nothing, is_certain))
+    }
+
+    /// Whether the rule goes on, if that is known.
+    fn step(&mut self, name: &str, data: &[u8]) -> Option<bool> {
+        let field = |kind| number(data, kind);
+        let (register, content) = match name {
+            "counter" | "log" => return Some(true),
+            "match" => return self.packet.fits(&text(data, 1)?, find(data, 3)?),
+            "cmp" => {
+                let order = self.compare(data, 3)?;
+                let outcomes = [
+                    order.is_eq(),
+                    order.is_ne(),
+                    order.is_lt(),
+                    order.is_le(),
+                    order.is_gt(),
+                    order.is_ge(),
+                ];
+                return outcomes.get(field(2)? as usize).copied();
+            }
+            "range" => {
+                let is_within = self.compare(data, 3)?.is_ge() && self.compare(data, 4)?.is_le();
+                return Some(is_within == (field(2)? == 0));
+            }
+            "meta" => (field(1)?, field(2).and_then(|key| self.packet.meta(key))),
+            "ct" => {
+                let state = u32::from(self.packet.state()).to_ne_bytes();
+                (field(1)?, (field(2) == Some(0)).then(|| state.into()))
+            }
+            "payload" => (field(1)?, self.packet.bytes(field(2)?, field(3)? as usize, field(4)? as usize)),
+            "bitwise" => (field(2)?, self.mask(data)),
+            _ => {
+                // It may have written to any of them.
+                self.registers.clear();
+                return None;
+            }
+        };
+        match content {
+            Some(content) => self.registers.insert(register, content),
+            None => self.registers.remove(&register),
+        };
+        Some(true)
+    }
+
+    fn compare(&self, data: &[u8], operand: u16) -> Option<Ordering> {
+        let operand = value(data, operand)?;
+        Some(self.registers.get(&number(data, 1)?)?.get(..operand.len())?.cmp(operand))
+    }
+
+    fn mask(&self, data: &[u8]) -> Option<Vec<u8>> {
+        let bytes = self.registers.get(&number(data, 1)?)?.iter().zip(value(data, 4)?).zip(value(data, 5)?);
+        Some(bytes.map(|((byte, mask), flip)| byte & mask ^ flip).collect())
+    }
+}
+
+/// What an expression does with the packet, if it is one that decides.
+fn action(name: &str, data: &[u8]) -> Option<Action> {
+    Some(match name {
+        "reject" => Action::End(Flow::Dropped),
+        "target" => match text(data, 1)?.as_str() {
+            "REJECT" => Action::End(Flow::Dropped),
+            "LOG" | "NFLOG" => Action::Nothing,
+            _ => Action::End(Flow::MayPass),
+        },
+        // A map of verdicts, and the statements that end a chain without one.
+        "lookup" if number(data, 3) == Some(0) => Action::End(Flow::MayPass),
+        "queue" | "nat" | "masq" | "redir" | "fwd" => Action::End(Flow::MayPass),
+        "immediate" => {
+            let verdict = find(find(data, 2)?, 2)?;
+            match number(verdict, 1)? as i32 {
+                NF_DROP => Action::End(Flow::Dropped),
+                NF_ACCEPT => Action::End(Flow::MayPass),
+                NFT_RETURN => Action::End(Flow::Returns),
+                NFT_JUMP => Action::Jump(text(verdict, 2)?),
+                NFT_GOTO => Action::Goto(text(verdict, 2)?),
+                _ => Action::Nothing,
+            }
+        }
+        _ => return None,
+    })
+}
+
+#[cfg(feature = "sim")]
+pub(super) fn exercise(payload: &[u8]) {
+    let mut firewall = Firewall::default();
+    for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE] {
+        firewall.take(kind, payload);
+    }
+    let packet = Packet { is_ipv6: true, arrives: Some((1, "e")), leaves: None, payload: Payload::Udp(1) };
+    let _ = (firewall.obstacle(packet), Machine::new(packet).run(payload));
+}
