@@ -38,7 +38,7 @@ impl Agent {
             crate::files::load_config(&path).map_err(|error| Error::invalid(format!("{error:#}")))?;
         let ((report, outcome), (owner, dropped)) = (mpsc::channel(), oneshot::channel());
         let run = move || {
-            let ended = runtime::block_on(async {
+            let ended = runtime::block_on_node(async {
                 let agent = Daemon::start(&path, config, None, started).await?;
                 let handle = agent.handle();
                 drop(report.send(Ok(handle.clone())));

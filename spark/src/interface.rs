@@ -93,6 +93,8 @@ pub(crate) struct Interface {
     /// When a neighbour last appeared.
     pub(crate) last_arrival: Instant,
     hello: Retransmit,
+    /// When there was last news to announce.
+    announced: Instant,
     /// The time at which the budget for provoked hellos is whole again.
     budget_full_at: Instant,
     reply_at: Option<Instant>,
@@ -110,6 +112,7 @@ impl Interface {
             rejected: None,
             last_arrival: now,
             hello: Retransmit::starting(now),
+            announced: now,
             budget_full_at: now,
             reply_at: None,
             logged: None,
@@ -118,7 +121,7 @@ impl Interface {
 
     /// Sends a hello now and repeats it soon, because there is news.
     pub(crate) fn announce(&mut self, now: Instant) {
-        self.hello = Retransmit::starting(now);
+        (self.hello, self.announced) = (Retransmit::starting(now), now);
     }
 
     pub(crate) fn entry(
@@ -233,13 +236,22 @@ impl Interface {
         }
 
         let heartbeat = local.config.timers.heartbeat;
+        let settled = !self.neighbors.is_empty() && self.neighbors.values().all(Entry::is_settled);
+        let announced_us = local.micros(self.announced);
+        if settled
+            && self.hello.interval(heartbeat) < heartbeat
+            && self.neighbors.values().all(|entry| entry.acknowledged_us >= announced_us)
+            && self.hello.sent > 0
+        {
+            // All have heard the news, so it needs no repeating.
+            self.hello = Retransmit { due: local.next_tick(now), sent: u32::MAX };
+        }
         let steady = self.hello.interval(heartbeat) == heartbeat;
         let periodic = self.hello.fire(heartbeat, now);
         if periodic && steady {
             self.hello.due = local.next_tick(now);
         }
         let provoked = self.reply_at.take_if(|at| *at <= now).is_some();
-        let settled = !self.neighbors.is_empty() && self.neighbors.values().all(Entry::is_settled);
         if provoked && !settled {
             // The next step of the exchange may be lost, and should not wait for a heartbeat.
             self.hello = Retransmit { due: self.hello.due.min(now + FIRST_RETRY), sent: 1 };

@@ -65,6 +65,8 @@ pub(crate) struct Entry {
     pub(crate) area: Option<AreaName>,
     pub(crate) rtt: Option<Duration>,
     pub(crate) path_mtu: PathMtu,
+    /// `sent_us` of our last packet that it has said it got.
+    pub(crate) acknowledged_us: u64,
     /// What the rest of the agent was last told.
     pub(crate) reported: Option<Neighbor>,
     session: Option<Session>,
@@ -107,6 +109,7 @@ impl Entry {
             area,
             rtt: None,
             path_mtu: PathMtu::default(),
+            acknowledged_us: 0,
             reported: None,
             session: None,
             agreement: None,
@@ -164,6 +167,7 @@ impl Entry {
         }
         let us = us.filter(|us| us.incarnation == local.incarnation);
         self.path_mtu.receive(packet.mtu, (!packet.padding.is_empty()).then_some(packet.sent_us), us);
+        self.acknowledged_us = us.map_or(0, |us| us.echo_us);
         let mut wants_hello = !known || self.response.is_some();
         match &packet.body {
             Some(Body::Hello(hello)) if hello.leaving || hello.restarting => {
@@ -181,6 +185,8 @@ impl Entry {
             self.take_handshake(handshake, packet.incarnation, now);
         }
         if packet.initialized {
+            // The answer spares it the repetitions.
+            wants_hello |= self.state == Hold && !matches!(packet.body, Some(Body::Handshake(_)));
             self.step(Input::Initialized, now);
         }
         self.hold_until =
@@ -403,7 +409,7 @@ impl Entry {
     pub(crate) fn reason(&self) -> Option<String> {
         let usual = match self.state {
             Idle | Established | Restart => return None,
-            Warm => "it does not hear this node; look for one-way loss or a firewall",
+            Warm => "it does not hear this node; `weft doctor` on either node looks for the cause",
             Negotiate => "waiting for its handshake",
             Hold => "it has not finished initializing",
         };

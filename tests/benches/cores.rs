@@ -17,7 +17,7 @@ use weft_core::{
         Decision, Graph, Spf,
         what_if::{Change, Sketch, SketchEnd, SketchNode},
     },
-    kvstore::{KvStore, PeerAction, PeerEvent, Settings, Store, Usage},
+    kvstore::{Flooding, KvStore, PeerAction, PeerEvent, Settings, Store, Usage},
 };
 use weft_proto::{
     AreaName, Metric, NodeName, Prefix,
@@ -59,7 +59,7 @@ fn sync(criterion: &mut Criterion) {
         key_ttl: long,
         anti_entropy: long,
         flood_rate: None,
-        flood_tree: false,
+        flooding: Flooding::Plain,
         flood_root: false,
         user_limit: ROOM,
     };

@@ -11,11 +11,13 @@ pub mod judge;
 pub mod oracle;
 pub mod packet;
 mod plan;
+mod pods;
 mod settings;
 mod transport;
 mod world;
 
 pub use host::{Host, Trace, address};
 pub use plan::{LinkPlan, NodePlan, Plan};
+pub use pods::Pods;
 pub use settings::Settings;
 pub use world::{Wire, World};

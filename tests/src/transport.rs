@@ -219,7 +219,7 @@ impl World {
         let queue = &mut socket.lanes[lane as usize];
         let (frame, waiting) =
             (queue.pop_front().expect("a delivery is due only for a message"), queue.len());
-        if waiting == WINDOW {
+        if waiting >= WINDOW {
             self.later(Duration::ZERO, end, Step::Sent(lane));
         }
         if waiting > 0 {

@@ -31,6 +31,13 @@ impl RateLimit {
         self.paid_at <= now
     }
 
+    /// Accounts for work that may have been done out of turn. The next then waits no longer than its `cost`.
+    pub(crate) fn spend_at_most(&mut self, cost: Duration, now: Instant) {
+        let limit = self.paid_at.max(now + self.burst + cost);
+        self.spend(cost, now);
+        self.paid_at = self.paid_at.min(limit);
+    }
+
     /// Accounts for work that was done.
     pub fn spend(&mut self, cost: Duration, now: Instant) {
         self.paid_at = self.paid_at.max(now) + cost;

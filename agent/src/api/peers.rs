@@ -172,6 +172,9 @@ pub(crate) struct FloodTree {
     pub(crate) root: Option<String>,
     pub(crate) children: Vec<String>,
     pub(crate) floods_to: Vec<String>,
+    /// The peers that get floods a little later, in case a link of the tree has failed.
+    #[serde(default)]
+    pub(crate) backups: Vec<String>,
     pub(crate) roots: Vec<Root>,
 }
 
@@ -202,6 +205,7 @@ pub(super) async fn tree(State(handle): State<Handle>, Args(args): Args<AreaArgs
             root: tree.root.map(|root| root.to_string()),
             children: names(&tree.children),
             floods_to: names(&tree.floods_to),
+            backups: names(&tree.backups),
             roots: roots.collect(),
         }
     };

@@ -277,9 +277,10 @@ pub(super) fn run(client: &Client, command: Command) -> Result<()> {
                     or_dash(&parent),
                     tree.children.join(", "),
                     tree.floods_to.join(", "),
+                    tree.backups.join(", "),
                 ]
             });
-            output::table(["AREA", "ROOT", "PARENT", "CHILDREN", "FLOODS TO"], rows)
+            output::table(["AREA", "ROOT", "PARENT", "CHILDREN", "FLOODS TO", "BACKUPS"], rows)
         }),
         Command::Compare { node, area } => compare(client, PeerArgs { area: area.area, node }),
     }

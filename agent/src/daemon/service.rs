@@ -18,7 +18,7 @@ use crate::{
 pub(crate) fn run(path: &Path, socket: Option<&Path>) -> Result<()> {
     let started = Instant::now();
     abort_on_panic();
-    runtime::block_on(async {
+    runtime::block_on_node(async {
         let signals = [
             signal(SignalKind::terminate())?,
             signal(SignalKind::interrupt())?,

@@ -350,6 +350,7 @@ impl Engine {
                 }
             }
             Output::Changes(changes) => {
+                self.trimmer.keys_changed(changes.len());
                 self.events.note(&changes, *self.phase.borrow() == Phase::Initialized);
                 self.subscribers.publish(&changes);
             }

@@ -11,6 +11,7 @@ pub(crate) mod host;
 mod inbox;
 mod learning;
 mod lease_file;
+mod overload;
 mod probes;
 mod route_watch;
 mod saver;
@@ -21,7 +22,10 @@ mod trim;
 pub(crate) mod vrf;
 mod watch;
 
-use std::time::Duration;
+use std::{
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
 
 use anyhow::Result;
 pub(crate) use engine::{Engine, Phase};
@@ -29,11 +33,24 @@ pub(crate) use handle::{Counters, Handle};
 pub(crate) use route_watch::{RouteWatch, Touched};
 pub(crate) use start::Prepared;
 pub(crate) use stores::Gap;
+use tokio::runtime::Builder;
 pub(crate) use watch::{Notice, Subscription};
 
 /// Runs `future` on a runtime that has this thread to itself.
 pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
+    run(Builder::new_current_thread(), future)
+}
+
+/// The same for the thread of the node.
+pub(crate) fn block_on_node<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut builder = Builder::new_current_thread();
+    if let Some(governor) = overload::Governor::new().map(Mutex::new) {
+        builder.on_thread_park(move || governor.lock().unwrap_or_else(PoisonError::into_inner).turn_ended());
+    }
+    run(builder, future)
+}
+
+fn run<T>(mut builder: Builder, future: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = builder.enable_all().thread_keep_alive(Duration::from_millis(250)).build()?;
     let outcome = runtime.block_on(future);
     // A write to a disk that hangs must not hold up the exit.

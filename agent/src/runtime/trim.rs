@@ -1,4 +1,4 @@
-//! Gives the system back the memory that a burst of routes has left free. glibc would keep it.
+//! Gives the system back the memory that a burst of routes or keys has left free. glibc would keep it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,6 +6,7 @@ use tokio::{sync::Notify, task, time::timeout};
 
 /// Fewer changes than this leave too little behind.
 const BURST: usize = 10_000;
+const ROUTES_PER_KEY: usize = 100;
 /// A trim locks the heap, so it waits until the routes have stood for this long.
 const QUIET: Duration = Duration::from_secs(1);
 
@@ -26,7 +27,14 @@ impl Trimmer {
                 drop(task::spawn_blocking(trim).await);
             }
         });
+        // The start is a burst too, of handshakes and syncs.
+        burst.notify_one();
         Self { changes: 0, burst }
+    }
+
+    /// Counts changes of the stores, each of which has passed through a message and a computation.
+    pub(super) fn keys_changed(&mut self, count: usize) {
+        self.routes_changed(count * ROUTES_PER_KEY);
     }
 
     pub(super) fn routes_changed(&mut self, count: usize) {

@@ -30,7 +30,7 @@ use weft_proto::{NodeName, wire::kvstore::Frame};
 
 use crate::trust::{Credentials, Tls};
 use weft_core::{
-    kvstore::{Lane, PeerAction, PeerEvent},
+    kvstore::{Lane, MAX_UNSENT, PeerAction, PeerEvent},
     link_monitor::Path,
 };
 
@@ -267,7 +267,7 @@ impl Transport {
 
     fn open(&mut self, name: NodeName, connection: Connection) -> (NodeName, PeerEvent) {
         self.numbered += 1;
-        let [(a, first), (b, second), (c, third)] = Lane::ALL.map(|_| mpsc::channel(1));
+        let [(a, first), (b, second), (c, third)] = Lane::ALL.map(|_| mpsc::channel(MAX_UNSENT));
         let session = Session {
             connection: connection.clone(),
             name: name.clone(),

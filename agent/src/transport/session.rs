@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering};
 
 use anyhow::{Context, Result};
-use futures_util::future::try_join_all;
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use quinn::Connection;
 use tokio::sync::{Notify, mpsc};
 use weft_core::kvstore::{Lane, PeerEvent};
@@ -23,11 +23,14 @@ pub(super) struct Session {
 impl Session {
     pub(super) async fn run(self, outboxes: [mpsc::Receiver<Frame>; 3]) {
         let writers =
-            try_join_all(Lane::ALL.into_iter().zip(outboxes).map(|(lane, outbox)| self.write(lane, outbox)));
-        let readers = try_join_all(Lane::ALL.map(|_| self.read()));
-        let error = tokio::try_join!(writers, readers, self.report_stalls())
-            .err()
-            .unwrap_or_else(|| anyhow::anyhow!("the streams ended"));
+            Lane::ALL.into_iter().zip(outboxes).map(|(lane, outbox)| self.write(lane, outbox).boxed());
+        let readers = Lane::ALL.map(|_| self.read().boxed());
+        // Unlike a join, this polls only the part that was woken.
+        let mut parts =
+            FuturesUnordered::from_iter(writers.chain(readers).chain([self.report_stalls().boxed()]));
+        let error =
+            parts.next().await.and_then(Result::err).unwrap_or_else(|| anyhow::anyhow!("the streams ended"));
+        drop(parts);
         if error.is::<framing::Malformed>() {
             self.counters.malformed.fetch_add(1, Ordering::Relaxed);
         }

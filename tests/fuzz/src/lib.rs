@@ -72,7 +72,7 @@ thread_local! {
     /// r0 is a border with every option on. Its neighbour is r1, in area `a0`.
     static CONFIG: std::sync::Arc<Config> = {
         let plan = Plan::new(3, [(0, 1), (0, 2)]).in_areas(&[0, 1]);
-        plan.with("kvstore.flood_tree = true").with("segment_routing.enabled = true").config(0)
+        plan.with("segment_routing.enabled = true").config(0)
     };
 }
 
@@ -168,7 +168,13 @@ impl Bench {
             bench.node.handle(Input::Spark(event), now);
         }
         bench.node.handle(Input::Peer(bench.peer.clone(), PeerEvent::Connected), now);
-        bench.receive(Body::Open(Open { manual: false, flood_tree: true }));
+        bench.receive(Body::Open(Open {
+            manual: false,
+            flood_tree: true,
+            guards_tree: true,
+            elects: true,
+            patches: true,
+        }));
         (0..2).for_each(|_| bench.settle(Duration::from_secs(4)));
         bench
     }
@@ -233,7 +239,7 @@ fn routing(data: &[u8]) {
             ttl_ms: 60_000,
             ..Value::default()
         };
-        bench.receive(Body::Flood(weft_proto::wire::kvstore::Flood { values: vec![value] }));
+        bench.receive(Body::Flood(weft_proto::wire::kvstore::Flood { values: vec![value], urgent: false }));
         bench.settle(pause(choice));
     }
     drop(bench.node.snapshot(bench.now).policy_conflicts());

@@ -5,12 +5,13 @@ use std::{
     process::ExitCode,
     sync::atomic::{AtomicUsize, Ordering},
     thread,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
-use weft_tests::{Plan, World, chaos};
+use weft_tests::{Plan, Pods, World, chaos};
 
-const USAGE: &str = "usage: simulate seed N | seeds FROM TO | grid ROWS COLUMNS | clos SPINES LEAVES";
+const USAGE: &str =
+    "usage: simulate seed N | seeds FROM TO | grid ROWS COLUMNS | clos SPINES LEAVES | pods COUNT LEAVES";
 
 fn main() -> ExitCode {
     let args: Vec<String> = env::args().skip(1).collect();
@@ -20,6 +21,7 @@ fn main() -> ExitCode {
         (Some("seeds"), Some(&[from, to])) => seeds(from, to, false),
         (Some("grid"), Some(&[rows, columns])) => converge(Plan::grid(rows, columns)),
         (Some("clos"), Some(&[spines, leaves])) => converge(Plan::clos(spines, leaves)),
+        (Some("pods"), Some(&[count, leaves])) => converge_pods(Pods { count, leaves }),
         _ => {
             eprintln!("{USAGE}");
             ExitCode::from(2)
@@ -68,6 +70,19 @@ fn converge(plan: Plan) -> ExitCode {
     );
     world.set_carrier(links / 2, false);
     println!("exact again {:.2?} after a link failure", world.converge());
+    println!("simulated in {:.1?}", began.elapsed());
+    ExitCode::SUCCESS
+}
+
+fn converge_pods(pods: Pods) -> ExitCode {
+    let (mut world, began) = (World::new(pods.plan(), 0), Instant::now());
+    world.start_all();
+    let cold = world.run_until(Duration::from_secs(60), |world| pods.check(world));
+    let (nodes, links) = (world.plan.nodes.len(), world.plan.links.len());
+    println!(
+        "{nodes} nodes, {links} links: exact after {cold:.2?} of virtual time and {} floods",
+        world.floods
+    );
     println!("simulated in {:.1?}", began.elapsed());
     ExitCode::SUCCESS
 }

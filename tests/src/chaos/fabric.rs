@@ -66,7 +66,7 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
     }
     let (tree_share, rate) = ([0.0, 0.0, 0.7, 1.0][rng.usize(..4)], rng.u8(..5) == 0);
     let (key_ttl, with_defaults) = (["20s", "10m", "10m"][rng.usize(..3)], rng.u8(..3) == 0);
-    for node in &mut plan.nodes {
+    for (index, node) in plan.nodes.iter_mut().enumerate() {
         node.prefixes.extend((rng.u8(..4) == 0).then(|| anycast(0)));
         node.default_routes = with_defaults && rng.u8(..4) == 0;
         // Anti-entropy would hide a flood or a sync that goes wrong. But nothing else brings a value back to a store
@@ -79,6 +79,7 @@ pub(super) fn draw(rng: &mut Rng, has_expiring_keys: bool) -> (Plan, Kind) {
         let on_tree = rng.f64() < tree_share;
         let options = [
             (on_tree, "kvstore.flood_tree = true"),
+            (!on_tree && tree_share > 0.0 && index % 3 == 0, "kvstore.flood_tree = false"),
             (on_tree && rng.u8(..3) == 0, "kvstore.flood_root = true"),
             (rate, "kvstore.flood_rate = 200"),
             (kind.labelled, "segment_routing = { enabled = true, node_labels = [100, 123] }"),

@@ -1,8 +1,10 @@
-//! Syncs, floods, TTLs, ownership, limits and the flood tree.
+//! Syncs, floods, TTLs, ownership and limits.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use weft_core::kvstore::{KvStore, Ownership, PeerAction, PeerEvent, Refusal, Settings, Usage, Write};
+use weft_core::kvstore::{
+    Flooding, KvStore, Ownership, PeerAction, PeerEvent, Refusal, Settings, Usage, Write,
+};
 use weft_proto::{
     AreaName, NodeName,
     wire::kvstore::{Value, frame::Body},
@@ -11,15 +13,15 @@ use weft_tests::{Plan, Trace, World};
 
 use crate::{ensure, ms, secs};
 
-fn write(key: &str, value: &str) -> Write {
+pub(crate) fn write(key: &str, value: &str) -> Write {
     Write { key: key.into(), value: Some(value.to_owned().into()), ..Write::default() }
 }
 
-fn put(world: &mut World, node: usize, write: Write) -> Result<u64, Refusal> {
+pub(crate) fn put(world: &mut World, node: usize, write: Write) -> Result<u64, Refusal> {
     world.with_node(node, |node, now| node.stores_mut().area("a0").unwrap().write(write, now)).unwrap()
 }
 
-fn get(world: &World, node: usize, key: &str) -> Option<Value> {
+pub(crate) fn get(world: &World, node: usize, key: &str) -> Option<Value> {
     world.store(node, 0).store().values(world.now).into_iter().find(|value| value.key == key)
 }
 
@@ -41,7 +43,7 @@ fn sync(contents: [&[(&str, &str, u64)]; 2]) -> (Vec<String>, [Vec<Value>; 2]) {
         key_ttl: secs(600),
         anti_entropy: secs(30),
         flood_rate: None,
-        flood_tree: false,
+        flooding: Flooding::Plain,
         flood_root: false,
         user_limit,
     };
@@ -337,56 +339,6 @@ fn a_rate_limit_coalesces_by_key_and_never_holds_back_an_adjacency() {
     assert_eq!(world.hosts[0].kernel.routes()[&Plan::loopback(2)][0].ifindex, 5 + 2);
     assert!(world.converge() > secs(2));
     assert!(world.store(2, 0).counters().values_received - received < 400);
-}
-
-fn on_tree(plan: Plan, roots: usize) -> Plan {
-    let mut plan = plan.with("kvstore.flood_tree = true").with("kvstore.anti_entropy = '1h'");
-    plan.nodes[..roots].iter_mut().for_each(|node| node.settings.push("kvstore.flood_root = true".into()));
-    plan
-}
-
-/// The flood messages that one update from `node` takes to reach every running node.
-fn cost_of_update(world: &mut World, node: usize) -> u64 {
-    world.run_for(Duration::from_secs(1));
-    let floods = world.floods;
-    let version = put(world, node, write("k", "v")).unwrap();
-    world.run_for(ms(100));
-    let running = (0..world.hosts.len()).filter(|&node| world.hosts[node].is_running());
-    running.for_each(|node| assert_eq!(get(world, node, "k").unwrap().version, version));
-    world.floods - floods
-}
-
-#[test]
-fn on_the_tree_of_a_16_by_128_clos_an_update_costs_one_message_a_node() {
-    let mut world = World::converged(on_tree(Plan::clos(16, 128), 2));
-    assert_eq!([0, 5, 100].map(|node| cost_of_update(&mut world, node)), [143; 3]);
-}
-
-#[test]
-fn the_tree_follows_its_roots_and_without_one_floods_to_all() {
-    let mut world = World::converged(on_tree(Plan::clos(4, 6), 2));
-    assert_eq!(cost_of_update(&mut world, 7), 9);
-    world.kill(0);
-    put(&mut world, 7, write("during", "v")).unwrap();
-    world.converge();
-    assert_eq!(cost_of_update(&mut world, 7), 8);
-    world.kill(1);
-    world.converge();
-    assert!(cost_of_update(&mut world, 7) > 7);
-    world.start_all();
-    world.converge();
-    assert_eq!(cost_of_update(&mut world, 7), 9);
-}
-
-#[test]
-fn nodes_without_the_tree_get_every_update() {
-    let mut plan = on_tree(Plan::grid(4, 4), 1);
-    [5, 6, 11].into_iter().for_each(|node| plan.nodes[node].settings.remove(0).clear());
-    let (mut mixed, mut plain) = (World::converged(plan), World::converged(Plan::grid(4, 4)));
-    assert!(
-        (0..16).map(|node| cost_of_update(&mut mixed, node)).sum::<u64>()
-            < (0..16).map(|node| cost_of_update(&mut plain, node)).sum()
-    );
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod areas;
 mod edges;
+mod flooding;
 mod formats;
 mod initialization;
 mod kvstore;

@@ -51,8 +51,12 @@ pub(super) fn check(file: &File) -> Result<(), Fault> {
         "kvstore.port",
         "Spark and the KvStore need different ports",
     )?;
-    let root_without_tree = file.kvstore.flood_root && !file.kvstore.flood_tree;
-    require(!root_without_tree, "kvstore.flood_root", "`flood_root` needs `flood_tree = true`")?;
+    let root_without_tree = file.kvstore.flood_root && file.kvstore.flood_tree == Some(false);
+    require(
+        !root_without_tree,
+        "kvstore.flood_root",
+        "`flood_root` needs a tree, and `flood_tree` is false",
+    )?;
 
     if let Err(FibError::Config { setting, problem }) = file.fib().validate() {
         require(false, &format!("fib.{setting}"), format!("`{setting}`: {problem}"))?;

@@ -92,7 +92,7 @@ pub struct KvStore {
     #[serde(deserialize_with = "duration")]
     pub(crate) anti_entropy: Duration,
     pub(crate) flood_rate: Option<NonZeroU32>,
-    pub(crate) flood_tree: bool,
+    pub(crate) flood_tree: Option<bool>,
     pub(crate) flood_root: bool,
     pub(crate) max_keys: usize,
     pub(crate) max_bytes: usize,
@@ -105,7 +105,7 @@ impl Default for KvStore {
             key_ttl: Duration::from_secs(600),
             anti_entropy: Duration::from_secs(30),
             flood_rate: None,
-            flood_tree: false,
+            flood_tree: None,
             flood_root: false,
             max_keys: 1_000_000,
             max_bytes: 256 << 20,
@@ -119,7 +119,11 @@ impl KvStore {
             key_ttl: self.key_ttl,
             anti_entropy: self.anti_entropy,
             flood_rate: self.flood_rate.map(NonZeroU32::get),
-            flood_tree: self.flood_tree,
+            flooding: match self.flood_tree {
+                None => kvstore::Flooding::Automatic,
+                Some(true) => kvstore::Flooding::Configured,
+                Some(false) => kvstore::Flooding::Plain,
+            },
             flood_root: self.flood_root,
             user_limit: kvstore::Usage { keys: self.max_keys, bytes: self.max_bytes },
         }

@@ -26,6 +26,12 @@ pub(super) struct HalfLink {
     label: u32,
 }
 
+impl HalfLink {
+    fn link(&self) -> (NodeId, u32, u32) {
+        (self.to, self.ifindex, self.remote_ifindex)
+    }
+}
+
 /// One direction of a link that both ends advertise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Edge {
@@ -125,6 +131,8 @@ pub struct Graph {
     /// Nodes whose links changed since the last resolve.
     originators: BTreeSet<NodeName>,
     traits_changed: bool,
+    /// Whether a half-link that was in service has gone, or is held, since the last resolve.
+    lost_link: bool,
     /// What every node understands, as of the last [`Graph::resolve`].
     features: Features,
     half_links: usize,
@@ -140,6 +148,7 @@ impl Graph {
             stale: BTreeSet::new(),
             originators: BTreeSet::new(),
             traits_changed: false,
+            lost_link: false,
             features: Features::default(),
             half_links: 0,
             compacted_at: 0,
@@ -194,6 +203,10 @@ impl Graph {
         {
             self.half_links = self.half_links + is.len() - was.len();
             let gone = was.iter().filter(|link| is.binary_search(link).is_err());
+            self.lost_link |= gone.clone().any(|old| {
+                let new = is.binary_search_by_key(&old.link(), HalfLink::link);
+                !old.held && new.ok().is_none_or(|at| is[at].held)
+            });
             let added = is.iter().filter(|link| was.binary_search(link).is_err());
             self.stale.extend(gone.chain(added).map(|link| link.to).chain([id]));
             self.originators.insert(name.clone());
@@ -237,7 +250,7 @@ impl Graph {
     pub(super) fn reverse(&self, from: NodeId, link: &HalfLink) -> Option<&HalfLink> {
         let theirs = self.node(link.to).half_links();
         let wanted = (from, link.remote_ifindex, link.ifindex);
-        let at = theirs.binary_search_by_key(&wanted, |link| (link.to, link.ifindex, link.remote_ifindex));
+        let at = theirs.binary_search_by_key(&wanted, HalfLink::link);
         Some(&theirs[at.ok()?])
     }
 
@@ -254,15 +267,14 @@ impl Graph {
     /// The MPLS label that makes `from` send a packet over `edge`.
     pub(super) fn adjacency_label(&self, from: NodeId, edge: &Edge) -> Option<u32> {
         let mut links = self.node(from).half_links().iter();
-        Some(links.find(|link| (link.to, link.ifindex, link.remote_ifindex) == edge.link())?.label)
-            .filter(|&label| label != 0)
+        Some(links.find(|link| link.link() == edge.link())?.label).filter(|&label| label != 0)
     }
 
     /// What `neighbor` says of its link to this node.
     pub(super) fn remote_end(&self, neighbor: &NeighborId) -> Option<RemoteEnd> {
         let links = self.node(self.id(neighbor.node.as_str())?).half_links();
         let wanted = (NodeId::SELF, neighbor.remote_ifindex, neighbor.ifindex);
-        let link = links.iter().find(|link| (link.to, link.ifindex, link.remote_ifindex) == wanted)?;
+        let link = links.iter().find(|link| link.link() == wanted)?;
         let drain = match link {
             HalfLink { drained: true, .. } => Drain::Hard,
             HalfLink { penalty: 1.., .. } => Drain::Soft,
@@ -290,6 +302,10 @@ impl Graph {
             traits => Some(traits.older_node_distance).filter(|&distance| distance > 0),
         });
         distances.min()
+    }
+
+    pub(super) fn has_lost_link(&self) -> bool {
+        self.lost_link
     }
 
     pub(super) fn is_stale(&self) -> bool {
@@ -326,6 +342,7 @@ impl Graph {
         reaches: impl Fn(NodeId) -> bool,
     ) -> (TopologyChange, BTreeSet<NodeName>) {
         let mut change = TopologyChange::None;
+        self.lost_link = false;
         for id in std::mem::take(&mut self.stale) {
             let edges: Vec<Edge> =
                 self.node(id).half_links().iter().filter_map(|ours| self.edge(id, ours)).collect();

@@ -82,6 +82,9 @@ use crate::{
 /// The first SPFs of a burst run at once. Under churn they are at least this far apart.
 const SPF_SPACING: Duration = Duration::from_millis(5);
 const SPF_BURST: Duration = Duration::from_millis(20);
+/// The same while no link has been lost, so that the routes still work.
+const UNHURRIED_SPACING: Duration = Duration::from_millis(25);
+const UNHURRIED_BURST: Duration = Duration::from_millis(75);
 /// A generous cost of an SPF for each link, so that churn takes a bounded share of a large graph's thread.
 const SPF_COST_PER_LINK: Duration = Duration::from_nanos(400);
 
@@ -121,6 +124,7 @@ pub struct Decision {
     /// Whether any advertisement has changed since the last computation.
     edited: bool,
     spf_limit: RateLimit,
+    unhurried_limit: RateLimit,
     spf_runs: u64,
 }
 
@@ -137,7 +141,7 @@ impl Decision {
         let areas: Areas = areas.map(|name| AreaState::new(name, node)).collect();
         Self {
             node: node.clone(),
-            ordering: Ordering::new(areas.len()),
+            ordering: Ordering::new(areas.len(), now),
             protection: Protection::default(),
             areas,
             marks: SummaryMarks::default(),
@@ -150,6 +154,7 @@ impl Decision {
             rerouted: Vec::new(),
             reselect_all: false,
             spf_limit: RateLimit::new(SPF_BURST, now),
+            unhurried_limit: RateLimit::new(UNHURRIED_BURST, now),
             spf_runs: 0,
         }
     }
@@ -257,10 +262,11 @@ impl Decision {
     }
 
     fn edit(&mut self, prefix: Prefix, remove: Option<Advertisement>, add: Option<Advertisement>) {
+        let was_remote = self.started && self.sets.of(prefix).is_some_and(|set| set.is_remote);
         let (from, to) = self.sets.edit(prefix, Edit { remove, add, treatment: self.treatment(prefix) });
         self.edited = true;
         if self.started && from != to {
-            if [from, to].into_iter().flatten().any(|id| self.sets[id].is_remote) {
+            if was_remote || to.is_some_and(|id| self.sets[id].is_remote) {
                 self.rerouted.push(prefix);
             }
             self.exporter.prefix_moved(prefix);
@@ -295,6 +301,11 @@ impl Decision {
         self.areas.iter().any(AreaState::needs_spf)
     }
 
+    fn next_spf(&self, now: Instant) -> Instant {
+        let is_urgent = self.areas.iter().any(|area| area.graph.has_lost_link());
+        self.spf_limit.ready_at(now).max(if is_urgent { now } else { self.unhurried_limit.ready_at(now) })
+    }
+
     pub(crate) fn spf_cost(&self) -> Duration {
         SPF_COST_PER_LINK * self.areas.iter().map(|area| area.graph.size() as u32).sum()
     }
@@ -325,14 +336,14 @@ impl Decision {
     }
 
     /// What to tell neighbours of the ordered update. It must follow [`Self::compute`], with no new key between.
-    pub(crate) fn progress(&mut self, standing: Standing) -> Vec<(AreaId, NodeName, Progress)> {
-        self.ordering.follow(&self.areas, standing);
+    pub(crate) fn progress(&mut self, standing: Standing, now: Instant) -> Vec<(AreaId, NodeName, Progress)> {
+        self.ordering.follow(&self.areas, standing, now);
         self.ordering.speak(&self.areas)
     }
 
     /// When [`Self::update`] next has work, if no news comes first.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let spf = self.needs_spf().then(|| self.spf_limit.ready_at(now));
+        let spf = self.needs_spf().then(|| self.next_spf(now));
         let deadlines = [
             spf,
             self.ordering.deadline(),
@@ -363,7 +374,7 @@ impl Decision {
         }
         let first = !std::mem::replace(&mut self.started, true);
         let was_loop_free = self.selector().is_loop_free();
-        let spf_due = self.needs_spf() && self.spf_limit.is_ready(now);
+        let spf_due = self.needs_spf() && self.next_spf(now) <= now;
         let before = if self.needs_spf() { self.first_hop_neighbors() } else { Vec::new() };
         let change = if spf_due { self.run_spf(&mut outcome, now) } else { TopologyChange::None };
         if !before.is_empty() {
@@ -388,7 +399,7 @@ impl Decision {
         let created = self.sets.take_created();
         let mut ids = if reselect_all { self.sets.live().map(|(id, _)| id).collect() } else { created };
         self.select(&ids, change, &mut outcome.update, now);
-        self.ordering.follow(&self.areas, standing);
+        self.ordering.follow(&self.areas, standing, now);
         for (id, hops) in self.ordering.release(now) {
             outcome.released = true;
             outcome.update.groups.push((id.into(), hops.clone()));
@@ -432,6 +443,7 @@ impl Decision {
         if outcome.ran_spf {
             self.spf_runs += 1;
             self.spf_limit.spend(self.spf_cost().max(SPF_SPACING), now);
+            self.unhurried_limit.spend_at_most(UNHURRIED_SPACING, now);
         }
         change
     }

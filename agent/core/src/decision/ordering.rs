@@ -12,7 +12,7 @@ use std::{
 use smallvec::SmallVec;
 use typed_index_collections::TiVec;
 use weft_fib::NextHop;
-use weft_proto::{NodeName, wire::kvstore::Progress};
+use weft_proto::{Backoff, NodeName, wire::kvstore::Progress};
 
 use super::{
     area::Areas,
@@ -26,6 +26,14 @@ use crate::{AreaId, features::Feature, id::SetId};
 const MAX_STEPS: u32 = 64;
 /// Where every node reports its progress, the timer gives a slow one this long for each step.
 const PATIENCE: Duration = Duration::from_millis(1500);
+/// Each question that a new topology makes void doubles how long the next must stand before it is asked about.
+const STEADY: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(400));
+/// So many are no sign of churn yet.
+const FREE_QUESTIONS: u32 = 1;
+/// A start brings links up one after another, so it counts as this many.
+const VOID_AT_START: u32 = 2;
+/// After this long without one, the count starts afresh.
+const CALM: Duration = Duration::from_secs(1);
 
 /// The next hops that a set has, and those that it should have.
 pub(super) struct Move<'a> {
@@ -72,11 +80,17 @@ pub(super) struct Ordering {
     /// Whether anything has happened that may let a set move, and that may be worth telling.
     may_release: bool,
     may_speak: bool,
+    /// How many questions in a row a new topology has made void, and when the last.
+    voided: Option<(u32, Instant)>,
+    /// Whether this node has asked about the present topology for its own sake, and until when it does not.
+    has_asked: bool,
+    silent_until: Option<Instant>,
 }
 
 impl Ordering {
-    pub(super) fn new(areas: usize) -> Self {
-        Self { neighbors: (0..areas).map(|_| Neighbors::default()).collect(), ..Self::default() }
+    pub(super) fn new(areas: usize, now: Instant) -> Self {
+        let neighbors = (0..areas).map(|_| Neighbors::default()).collect();
+        Self { neighbors, voided: Some((VOID_AT_START, now)), ..Self::default() }
     }
 
     pub(super) fn set_step(&mut self, step: Duration) {
@@ -96,7 +110,7 @@ impl Ordering {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.deadline
+        self.deadline.into_iter().chain(self.silent_until.filter(|_| !self.deferred.is_empty())).min()
     }
 
     /// The next hops that `set` is waiting to take.
@@ -160,13 +174,29 @@ impl Ordering {
     }
 
     /// Takes the topology that the routes now follow from. What neighbours have said of any other does not count.
-    pub(super) fn follow(&mut self, areas: &Areas, standing: Standing) {
-        let mut changed = std::mem::replace(&mut self.standing, standing) != standing;
+    pub(super) fn follow(&mut self, areas: &Areas, standing: Standing, now: Instant) {
+        let mut changed = false;
         for (neighbors, area) in self.neighbors.iter_mut().zip(areas) {
             changed |= neighbors.set_topology(area.topology_digest().filter(|_| standing.published));
         }
+        if changed {
+            self.back_off(now);
+        }
+        changed |= std::mem::replace(&mut self.standing, standing) != standing;
         self.may_release |= changed;
-        self.may_speak |= changed;
+        self.may_speak |= changed | self.silent_until.take_if(|until| *until <= now).is_some();
+    }
+
+    /// A question spreads through the area, and is wasted if the topology changes before the answer comes.
+    fn back_off(&mut self, now: Instant) {
+        self.voided.take_if(|(_, at)| *at + CALM <= now);
+        let count = self.voided.map_or(0, |(count, _)| count);
+        let is_wasted = std::mem::take(&mut self.has_asked) && !self.deferred.is_empty();
+        if is_wasted || self.silent_until.is_some_and(|until| now < until) && !self.deferred.is_empty() {
+            self.voided = Some((count.saturating_add(is_wasted.into()), now));
+        }
+        let wait = self.voided.map(|(count, _)| STEADY.delay_beyond(FREE_QUESTIONS, count));
+        self.silent_until = wait.filter(|wait| !wait.is_zero()).map(|wait| now + wait);
     }
 
     /// The sets whose turn has come, with their new next hops.
@@ -208,7 +238,7 @@ impl Ordering {
         };
         let mut wanted: TiVec<AreaId, BTreeMap<NodeName, u32>> =
             areas.iter().map(|_| BTreeMap::new()).collect();
-        for deferred in self.deferred.values() {
+        for deferred in self.deferred.values().filter(|_| self.silent_until.is_none()) {
             for (area, neighbor) in &deferred.awaited {
                 let wanted = wanted[*area].entry(neighbor.clone()).or_default();
                 *wanted = (*wanted).max(deferred.depth.map_or(0, |depth| depth.saturating_sub(1)));
@@ -219,7 +249,9 @@ impl Ordering {
             if self.standing.leaving && !self.patience(areas).is_zero() {
                 wanted.extend(areas[id].first_hops.iter().map(|first| (first.neighbor.clone(), ALL)));
             }
+            let asks = !wanted.is_empty();
             let spoken = self.neighbors[id].speak(&areas[id], installed, wanted);
+            self.has_asked |= asks && !spoken.is_empty();
             messages.extend(spoken.into_iter().map(|(neighbor, progress)| (id, neighbor, progress)));
         }
         messages

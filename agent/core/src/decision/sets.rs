@@ -58,6 +58,8 @@ pub(super) struct AdvertiserSet {
     /// One of its prefixes, or one that was. Policies treat all alike, as far as selection goes.
     pub(super) sample: Option<Prefix>,
     pub(super) prefixes: PerFamily<usize>,
+    /// Whether it has never been selected for, so that nothing else knows its id.
+    is_new: bool,
 }
 
 impl AdvertiserSet {
@@ -147,7 +149,9 @@ impl Sets {
     }
 
     pub(super) fn take_created(&mut self) -> Vec<SetId> {
-        std::mem::take(&mut self.created)
+        let mut created = std::mem::take(&mut self.created);
+        created.retain(|&id| std::mem::take(&mut self.slots[id].is_new));
+        created
     }
 
     /// Returns the prefix's set before and after.
@@ -173,10 +177,20 @@ impl Sets {
             *self.slots[id].prefixes.of(prefix) -= 1;
             *self.remote.of(prefix) -= usize::from(self.slots[id].is_remote);
             if self.slots[id].is_empty() {
-                self.emptied.push(id);
+                self.end(id);
             }
         }
         (from, to)
+    }
+
+    /// An anycast prefix passes through a set for each advertiser that it gains. Those end at once.
+    fn end(&mut self, id: SetId) {
+        if !self.slots[id].is_new {
+            return self.emptied.push(id);
+        }
+        self.ids.remove(&std::mem::take(&mut self.slots[id]).key);
+        self.free.push(id);
+        self.last_move = None;
     }
 
     fn destination(&mut self, from: Option<SetId>, edit: &Edit) -> Option<SetId> {
@@ -184,11 +198,12 @@ impl Sets {
         if let Some(at) = advertisements.iter().position(|it| Some(it) == edit.remove.as_ref()) {
             advertisements.remove(at);
         }
-        advertisements.extend(edit.add.clone());
+        if let Some(added) = &edit.add {
+            advertisements.insert(advertisements.partition_point(|it| it < added), added.clone());
+        }
         if advertisements.is_empty() {
             return None;
         }
-        advertisements.sort();
         let is_remote = advertisements.iter().any(|it| it.node != self.node);
         let mut treatment = edit.treatment.clone();
         if !(is_remote && self.class_matters(&advertisements)) {
@@ -203,7 +218,7 @@ impl Sets {
             Entry::Vacant(place) => {
                 let id =
                     self.free.pop().unwrap_or_else(|| self.slots.push_and_get_key(AdvertiserSet::default()));
-                self.slots[id] = AdvertiserSet { key, is_remote, ..AdvertiserSet::default() };
+                self.slots[id] = AdvertiserSet { key, is_remote, is_new: true, ..AdvertiserSet::default() };
                 self.created.push(id);
                 Some(*place.insert(id))
             }
@@ -253,4 +268,22 @@ impl Sets {
 pub(super) fn preferences_differ(advertisements: &[Advertisement]) -> bool {
     let preferences = |it: &Advertisement| (it.attributes.path_preference, it.attributes.source_preference);
     advertisements.iter().any(|it| preferences(it) != preferences(&advertisements[0]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_that_gains_many_advertisers_at_once_takes_two_sets() {
+        let mut sets = Sets::new("me".parse().unwrap());
+        for number in 0..100 {
+            let node = format!("r{number}").parse().unwrap();
+            let add = Some(Advertisement { area: 0.into(), node, attributes: Arc::default() });
+            sets.edit(Prefix::DEFAULT_V6, Edit { remove: None, add, treatment: Treatment::default() });
+        }
+        let created = sets.take_created();
+        assert_eq!((sets.slots.len(), created.len()), (2, 1));
+        assert_eq!(sets[created[0]].key.advertisements.len(), 100);
+    }
 }

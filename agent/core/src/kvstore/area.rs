@@ -13,7 +13,8 @@ use weft_proto::{
 
 use super::{
     Change, Comparison, Counters, Settings,
-    key::{Key, Lane, RoutingKey},
+    churn::Churn,
+    key::{Key, Lane, RoutingKey, is_reserved},
     own::{OwnKeys, Ownership},
     peer::{Peer, Session},
     record::Record,
@@ -31,6 +32,7 @@ pub struct Area {
     pub(super) own: OwnKeys,
     pub(super) peers: BTreeMap<NodeName, Peer>,
     pub(super) tree: Option<Tree>,
+    pub(super) churn: Churn,
     pub(super) counters: Counters,
     pub(super) changes: Vec<Change>,
     pub(super) comparisons: Vec<Comparison>,
@@ -55,8 +57,9 @@ impl Area {
             store: Store::new(settings.user_limit),
             own: OwnKeys::new(node.clone(), rng.u32(..)),
             peers: BTreeMap::new(),
-            tree: settings.flood_tree.then(|| Tree::new(settings.flood_root.then(|| node.clone()))),
+            tree: Tree::new(&node, settings.flooding, settings.flood_root, now),
             node,
+            churn: Churn::new(now),
             counters: Counters::default(),
             changes: Vec::new(),
             comparisons: Vec::new(),
@@ -84,6 +87,11 @@ impl Area {
         self.counters
     }
 
+    /// How many nodes the area has, as far as this store can tell.
+    pub(crate) fn node_count(&self) -> usize {
+        self.store.with_prefix("adj:").count().max(self.peers.len() + 1)
+    }
+
     /// Takes note of a value under a routing key that did not decode.
     pub(crate) fn count_undecodable(&mut self, key: &str) {
         self.counters.undecodable += 1;
@@ -96,6 +104,7 @@ impl Area {
     pub(crate) fn send_progress(&mut self, peer: &NodeName, progress: Progress) {
         if let Some(session) = self.peers.get_mut(peer).and_then(|peer| peer.session.as_mut()) {
             session.progress_due = Some(progress);
+            session.pace.hurry();
         }
     }
 
@@ -116,7 +125,7 @@ impl Area {
     /// Merges a value that did not come from a peer.
     pub fn insert(&mut self, value: &Value, now: Instant) -> Result<Key, Refusal> {
         let (key, merged) = self.store.merge(value, now)?;
-        self.flood(&key, merged, None);
+        self.flood(&key, merged, None, now);
         Ok(key)
     }
 
@@ -129,7 +138,7 @@ impl Area {
     ) -> Result<Option<Merged>, Refusal> {
         let merged = self.own.originate(key, terms, &mut self.store, now)?;
         if let Some(merged) = merged {
-            self.flood(key, merged, None);
+            self.flood(key, merged, None, now);
         }
         Ok(merged)
     }
@@ -144,6 +153,21 @@ impl Area {
                 false
             }
         }
+    }
+
+    /// Sends this node's adjacencies, which tell of a loss, on every link at once. It may be a branch that has failed.
+    pub(crate) fn announce_loss(&mut self) {
+        let key = RoutingKey::Adjacencies.of(&self.node);
+        for session in self.sessions() {
+            if !session.outbox.has(&key) {
+                session.queue(&key, Merged::Value);
+            }
+            session.pass_on_urgently();
+        }
+    }
+
+    fn sessions(&mut self) -> impl Iterator<Item = &mut Session> {
+        self.peers.values_mut().flat_map(|peer| &mut peer.session)
     }
 
     /// Replaces one of this node's routing keys with an empty value, which is left to expire.
@@ -187,13 +211,16 @@ impl Area {
     }
 
     /// Floods a change, but not back to where it came from, and tells local subscribers.
-    fn flood(&mut self, key: &Key, merged: Merged, from: Option<&NodeName>) {
+    fn flood(&mut self, key: &Key, merged: Merged, from: Option<&NodeName>, now: Instant) {
+        let round = self.churn.changed(now);
+        let (round, rest_at) = (if is_reserved(key) { round } else { now }, now + self.churn.rest(now));
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
+            session.pace.store_changed(rest_at);
             if Some(name) == from {
                 session.outbox.cancel(key);
-            } else if self.tree.as_ref().is_none_or(|tree| tree.floods_to(name)) {
-                session.outbox.push(key, merged);
+            } else if session.pace.admits(session.outbox.len() == 0, round, now) {
+                session.queue(key, merged);
             }
         }
         if let Some(record) = self.store.get(key).filter(|_| merged == Merged::Value) {
@@ -209,11 +236,11 @@ impl Area {
 
     fn merge_from(&mut self, from: &NodeName, values: &[Value], now: Instant) {
         for value in values {
-            self.counters.values_received += u64::from(value.value.is_some());
+            self.counters.values_received += u64::from(value.value.is_some() || value.patch.is_some());
             let session = self.peers.get_mut(from).and_then(|peer| peer.session.as_mut());
             match self.store.merge(value, now) {
                 Ok((key, merged)) => {
-                    self.flood(&key, merged, Some(from));
+                    self.flood(&key, merged, Some(from), now);
                     if let Some(record) = self.store.get(&key) {
                         self.own.merged(&key, record, now);
                     }
@@ -244,12 +271,10 @@ impl Area {
 
     pub(super) fn open_session(&mut self, name: &NodeName, theirs: Open, now: Instant) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
-            peer.session = Some(Session::new(self.node < *name, now));
+            peer.session = Some(Session::new(self.node < *name, theirs, now));
             self.heard.insert(name.clone(), None);
-            if let Some(tree) = &mut self.tree
-                && theirs.flood_tree
-            {
-                tree.add(name);
+            if let Some(tree) = &mut self.tree {
+                tree.add(name, theirs);
             }
         }
     }
@@ -276,14 +301,19 @@ impl Area {
         // A flood on another lane can overtake the `Open` that starts the session.
         if let Body::Flood(flood) = &body {
             self.counters.floods_received += 1;
-            return self.merge_from(from, &flood.values, now);
+            let before = self.counters.updates;
+            self.merge_from(from, &flood.values, now);
+            if flood.urgent && self.counters.updates != before {
+                self.sessions().for_each(Session::pass_on_urgently);
+            }
+            return;
         }
         let Some(session) = &mut peer.session else { return };
         let mut values = Vec::new();
         match body {
             Body::Want(want) => {
                 for (key, _) in want.keys.iter().filter_map(|key| self.store.entry(key)) {
-                    session.outbox.push(key, Merged::Value);
+                    session.send_now(key);
                 }
                 return;
             }
@@ -302,6 +332,11 @@ impl Area {
             Body::Progress(progress) => {
                 self.heard.insert(from.clone(), Some(progress));
                 return;
+            }
+            Body::Rest(rest) => {
+                return session
+                    .pace
+                    .hear_rest(rest.digest == self.store.digest(), now + self.churn.rest(now));
             }
             Body::Digest(digest) => {
                 let buckets = session.buckets.insert(sync::answer_digest(&digest, &self.store));
@@ -335,14 +370,15 @@ impl Area {
     }
 
     /// Moves what the flood tree has decided to the peers, and returns its messages.
-    pub(super) fn poll_tree(&mut self) -> Vec<(NodeName, Body)> {
+    pub(super) fn poll_tree(&mut self, now: Instant) -> Vec<(NodeName, Body)> {
         let Some(tree) = &mut self.tree else { return Vec::new() };
-        for name in tree.resync.drain(..) {
-            if let Some(session) = self.peers.get_mut(&name).and_then(|peer| peer.session.as_mut()) {
-                session.sync_due = true;
+        let Some(messages) = tree.poll(now) else { return Vec::new() };
+        for (name, peer) in &mut self.peers {
+            if let Some(session) = &mut peer.session {
+                session.pace.set_part(tree.part(name), now);
             }
         }
-        std::mem::take(&mut tree.messages)
+        messages
     }
 
     /// The next message for `name` on `lane`.
@@ -386,14 +422,14 @@ impl Area {
     pub(super) fn handle_timeout(&mut self, now: Instant) {
         while let Some((key, record)) = self.store.expire(now) {
             self.counters.expired += 1;
-            for session in self.peers.values_mut().flat_map(|peer| &mut peer.session) {
+            for session in self.sessions() {
                 session.outbox.cancel(&key);
             }
             self.changes.push(Change { area: self.name.clone(), key, record, expired: true });
         }
         while let Some((key, merged)) = self.own.poll(&mut self.store, now) {
             if let Some(merged) = merged {
-                self.flood(&key, merged, None);
+                self.flood(&key, merged, None, now);
             }
         }
         if self.anti_entropy_at <= now {
@@ -427,7 +463,11 @@ impl Area {
             [peer.sync_deadline(), peer.session.as_ref().and_then(|session| session.flood_deadline(now))]
         });
         peers
-            .chain([self.store.next_expiry(), self.own.deadline()])
+            .chain([
+                self.store.next_expiry(),
+                self.own.deadline(),
+                self.tree.as_ref().and_then(|tree| tree.deadline(now)),
+            ])
             .flatten()
             .fold(self.anti_entropy_at, Instant::min)
     }

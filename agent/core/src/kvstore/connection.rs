@@ -30,9 +30,9 @@ pub(super) struct Channel {
     pub(super) opened: BTreeMap<AreaName, Open>,
     /// Messages that go before anything else on the bulk lane.
     pub(super) control: VecDeque<Frame>,
-    /// The lanes whose last message the transport has not yet taken.
-    pub(super) busy: [bool; 3],
-    /// The area that each lane last served.
+    /// How many messages of each lane the transport has not yet taken.
+    pub(super) busy: [usize; 3],
+    /// The area that each lane serves next.
     pub(super) turns: [usize; 3],
 }
 
@@ -64,7 +64,7 @@ impl Connection {
             since: now,
             opened: BTreeMap::new(),
             control: VecDeque::new(),
-            busy: [false; 3],
+            busy: [0; 3],
             turns: [0; 3],
         });
     }

@@ -1,15 +1,18 @@
 //! The KvStore: one replicated map an area, kept equal to its peers' by syncs and floods.
 //!
-//! [`KvStore`] does no I/O. It takes [`PeerEvent`]s from a transport and gives it [`PeerAction`]s, one message
+//! [`KvStore`] does no I/O. It takes [`PeerEvent`]s from a transport and gives it [`PeerAction`]s, a few messages
 //! a lane at a time, so a slow peer only makes its own outbox coalesce.
 
 mod area;
+mod churn;
 mod connection;
 mod dual;
 mod filter;
 mod key;
 mod outbox;
 mod own;
+mod pace;
+mod patch;
 mod peer;
 mod query;
 mod record;
@@ -46,8 +49,21 @@ use weft_proto::{
     wire::kvstore::{Close, Frame, Open, frame::Body},
 };
 
+/// The most messages of one lane that the transport is given at once. Small ones then share a packet.
+pub const MAX_UNSENT: usize = 8;
 /// A peer that leaves this many control messages unread is cut off.
 const MAX_CONTROL: usize = 4096;
+
+/// Which links carry floods.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flooding {
+    /// All of them.
+    Plain,
+    /// Those of a tree while an operator has configured a root, and otherwise all.
+    Configured,
+    /// Those of a tree, whose root the nodes elect unless one is configured.
+    Automatic,
+}
 
 /// How the stores behave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,8 +74,8 @@ pub struct Settings {
     pub anti_entropy: Duration,
     /// The most keys a second to flood to one peer.
     pub flood_rate: Option<u32>,
-    /// Whether to flood on a tree.
-    pub flood_tree: bool,
+    /// Which links carry floods.
+    pub flooding: Flooding,
     /// Whether this node offers to be the tree's root.
     pub flood_root: bool,
     /// What users may store in an area.
@@ -75,7 +91,7 @@ pub enum PeerEvent {
     Failed(String),
     /// A message arrived.
     Received(Frame),
-    /// The lane can take another message.
+    /// The transport has taken one message of the lane.
     Sent(Lane),
     /// The connection or the dial is not getting through, and another link might do better.
     Stalled,
@@ -334,7 +350,7 @@ impl KvStore {
             PeerEvent::Failed(error) => self.fail(name, error, now),
             PeerEvent::Sent(lane) => {
                 if let Some(channel) = self.connections.get_mut(name).and_then(Connection::channel) {
-                    channel.busy[lane as usize] = false;
+                    channel.busy[lane as usize] = channel.busy[lane as usize].saturating_sub(1);
                 }
             }
             PeerEvent::Stalled => {}
@@ -403,11 +419,12 @@ impl KvStore {
     /// All that the transport can do now.
     pub fn poll_actions(&mut self, now: Instant) -> Vec<(NodeName, PeerAction)> {
         self.queue_tree_messages(now);
+        let mut areas: Vec<&mut Area> = self.areas.values_mut().collect();
+        areas.iter_mut().for_each(|area| area.churn.sending(now));
         for (name, connection) in &mut self.connections {
             match &mut connection.status {
                 Status::Down { dial_at } if *dial_at <= now => {
-                    let origins =
-                        || self.areas.values().filter_map(|area| Some(area.peers.get(name)?.origin));
+                    let origins = || areas.iter().filter_map(|area| Some(area.peers.get(name)?.origin));
                     let manual = origins()
                         .find_map(|origin| origin.manual)
                         .filter(|_| !origins().any(|origin| origin.spark));
@@ -416,22 +433,27 @@ impl KvStore {
                 }
                 Status::Up(channel) => {
                     for lane in Lane::ALL {
-                        if channel.busy[lane as usize] {
+                        if channel.busy[lane as usize] > 0 {
                             continue;
                         }
-                        let control = if lane == Lane::Bulk { channel.control.pop_front() } else { None };
-                        let frame = control.or_else(|| {
+                        let waiting = if lane == Lane::Bulk { channel.control.len() } else { 0 };
+                        let control = channel.control.drain(..waiting.min(MAX_UNSENT));
+                        let message = (waiting < MAX_UNSENT).then(|| {
                             // The areas take turns, so that a busy one starves no other.
-                            let (turn, count) = (&mut channel.turns[lane as usize], self.areas.len());
-                            (0..count).find_map(|_| {
-                                *turn = (*turn + 1) % count;
-                                let area = self.areas.values_mut().nth(*turn)?;
-                                let body = area.poll_message(name, lane, now)?;
-                                Some(Frame { area: area.name.to_string(), body: Some(body) })
-                            })
+                            let turn = &mut channel.turns[lane as usize];
+                            let (earlier, later) = areas.split_at_mut(*turn);
+                            let (passed, frame) =
+                                later.iter_mut().chain(earlier).enumerate().find_map(|(passed, area)| {
+                                    let body = area.poll_message(name, lane, now)?;
+                                    Some((passed, Frame { area: area.name.to_string(), body: Some(body) }))
+                                })?;
+                            *turn = (*turn + passed + 1) % areas.len();
+                            Some(frame)
                         });
-                        channel.busy[lane as usize] = frame.is_some();
-                        self.actions.extend(frame.map(|frame| (name.clone(), PeerAction::Send(lane, frame))));
+                        for frame in control.chain(message.flatten()) {
+                            channel.busy[lane as usize] += 1;
+                            self.actions.push((name.clone(), PeerAction::Send(lane, frame)));
+                        }
                     }
                 }
                 _ => {}
@@ -443,7 +465,7 @@ impl KvStore {
     fn queue_tree_messages(&mut self, now: Instant) {
         let mut overrun = None;
         for area in self.areas.values_mut() {
-            for (name, body) in area.poll_tree() {
+            for (name, body) in area.poll_tree(now) {
                 if let Some(channel) = self.connections.get_mut(&name).and_then(Connection::channel) {
                     channel.control.push_back(Frame { area: area.name.to_string(), body: Some(body) });
                     overrun = if channel.control.len() > MAX_CONTROL { Some(name) } else { overrun };
@@ -468,5 +490,12 @@ impl KvStore {
 }
 
 fn open(area: &Area, origin: Origin) -> Body {
-    Body::Open(Open { manual: origin.manual.is_some(), flood_tree: area.tree.is_some() })
+    let flooding = area.settings.flooding;
+    Body::Open(Open {
+        manual: origin.manual.is_some(),
+        flood_tree: flooding == Flooding::Configured,
+        guards_tree: flooding != Flooding::Plain,
+        elects: flooding == Flooding::Automatic,
+        patches: true,
+    })
 }

@@ -7,11 +7,20 @@ use weft_proto::wire::kvstore::Value;
 
 use super::{
     key::{Key, Lane},
-    store::{Merged, Store},
+    store::Store,
 };
 
 /// A message is closed once it holds this much, so it is at most this plus one value.
 pub(crate) const CHUNK_BYTES: usize = 64 * 1024;
+
+/// What a peer is to get of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Due {
+    Ttl,
+    /// The change since the last value, which it should have.
+    Patch,
+    Value,
+}
 
 /// The values of one message.
 #[derive(Default)]
@@ -27,7 +36,15 @@ impl Chunk {
 
     /// Adds what the store has under `key` now, if anything.
     pub(crate) fn add(&mut self, store: &Store, key: &str, with_value: bool, now: Instant) {
-        if let Some(value) = store.get(key).and_then(|record| record.to_wire(key, with_value, now)) {
+        self.add_as(store, key, if with_value { Due::Value } else { Due::Ttl }, now);
+    }
+
+    fn add_as(&mut self, store: &Store, key: &str, due: Due, now: Instant) {
+        let Some(record) = store.get(key) else { return };
+        if let Some(mut value) = record.to_wire(key, due != Due::Ttl, now) {
+            if due == Due::Patch {
+                record.shared.shorten(&mut value);
+            }
             self.bytes += prost::Message::encoded_len(&value);
             self.values.push(value);
         }
@@ -36,17 +53,20 @@ impl Chunk {
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    lanes: [BTreeMap<Key, Merged>; 3],
+    lanes: [BTreeMap<Key, Due>; 3],
     /// Where each lane's last message ended. The next starts there, so that busy keys starve no others.
     cursors: [Option<Key>; 3],
 }
 
 impl Outbox {
-    pub(crate) fn push(&mut self, key: &Key, change: Merged) {
-        let pending = self.lanes[Lane::of(key) as usize].entry(key.clone()).or_insert(change);
-        if change == Merged::Value {
-            *pending = change;
-        }
+    pub(crate) fn push(&mut self, key: &Key, due: Due) {
+        let pending = self.lanes[Lane::of(key) as usize].entry(key.clone()).or_insert(Due::Ttl);
+        // A second change needs a value that the peer has not been sent.
+        *pending = if (*pending, due) == (Due::Patch, Due::Patch) { Due::Value } else { due.max(*pending) };
+    }
+
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.lanes[Lane::of(key) as usize].contains_key(key)
     }
 
     pub(crate) fn cancel(&mut self, key: &str) {
@@ -71,7 +91,7 @@ impl Outbox {
                 keys.range::<str, _>((after, Bound::Unbounded)).next().or_else(|| keys.first_key_value());
             let Some((key, change)) = next.map(|(key, change)| (key.clone(), *change)) else { break };
             keys.remove(&key);
-            chunk.add(store, &key, change == Merged::Value, now);
+            chunk.add_as(store, &key, change, now);
             *cursor = Some(key);
         }
         chunk.values

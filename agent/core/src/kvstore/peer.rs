@@ -6,13 +6,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weft_proto::wire::kvstore::{Buckets, Flood, Progress, Want, frame::Body};
+use weft_proto::wire::kvstore::{Buckets, Flood, Open, Progress, Rest, Want, frame::Body};
 
 use super::{
     PeerState,
-    key::Lane,
-    outbox::Outbox,
-    store::Store,
+    key::{Key, Lane},
+    outbox::{Due, Outbox},
+    pace::Pace,
+    store::{Merged, Store},
     sync::{Initiator, Responder},
 };
 use crate::rate_limit::RateLimit;
@@ -23,7 +24,7 @@ const SYNC_TIMEOUT: Duration = Duration::from_secs(15);
 const SMALL_STORE: usize = 512;
 /// A flood may run this far ahead of its rate limit.
 const FLOOD_BURST: Duration = Duration::from_millis(100);
-/// TTL updates that match nothing beyond this many are left to anti-entropy.
+/// Beyond this many TTL updates and patches that match nothing, a sync fetches the values.
 const MAX_MISSING: usize = 256;
 
 /// Who made a node a peer.
@@ -71,6 +72,7 @@ pub(crate) struct Session {
     /// The first sync is done.
     pub(super) initialized: bool,
     pub(super) outbox: Outbox,
+    pub(super) pace: Pace,
     pub(super) initiator: Option<Initiator>,
     pub(super) responder: Responder,
     pub(super) buckets: Option<Buckets>,
@@ -78,6 +80,10 @@ pub(crate) struct Session {
     pub(super) compare_due: bool,
     /// The news of an ordered update that is still to be sent.
     pub(super) progress_due: Option<Progress>,
+    /// Whether the adjacencies in the outbox tell of a loss.
+    urgent: bool,
+    /// Whether the peer knows patches.
+    patches: bool,
     asked: Instant,
     missing: BTreeSet<String>,
     rate_limit: RateLimit,
@@ -85,25 +91,54 @@ pub(crate) struct Session {
 
 impl Session {
     /// One sync serves both sides, so only one of them `leads`.
-    pub(crate) fn new(leads: bool, now: Instant) -> Self {
+    pub(crate) fn new(leads: bool, theirs: Open, now: Instant) -> Self {
         Self {
             initialized: false,
             outbox: Outbox::default(),
+            pace: Pace::new(leads, theirs.guards_tree),
+            patches: theirs.patches,
             initiator: None,
             responder: Responder::default(),
             buckets: None,
             sync_due: leads,
             compare_due: false,
             progress_due: None,
+            urgent: false,
             asked: now,
             missing: BTreeSet::new(),
             rate_limit: RateLimit::new(FLOOD_BURST, now),
         }
     }
 
+    /// Sends the value of `key`, whatever the link's part in the tree.
+    pub(crate) fn send_now(&mut self, key: &Key) {
+        self.outbox.push(key, Due::Value);
+        self.pace.hurry();
+    }
+
+    /// Puts a change into the outbox.
+    pub(crate) fn queue(&mut self, key: &Key, change: Merged) {
+        let due = match change {
+            Merged::Ttl => Due::Ttl,
+            Merged::Value if self.patches && self.initialized => Due::Patch,
+            Merged::Value => Due::Value,
+        };
+        self.outbox.push(key, due);
+    }
+
+    /// The adjacencies that wait for this peer, if any, tell of a loss.
+    pub(crate) fn pass_on_urgently(&mut self) {
+        if self.outbox.is_waiting(Lane::Adjacency) {
+            self.urgent = true;
+            self.pace.hurry();
+        }
+    }
+
     pub(crate) fn request_value(&mut self, key: &str) {
         if self.missing.len() < MAX_MISSING {
             self.missing.insert(key.into());
+        } else {
+            self.sync_due = true;
         }
     }
 
@@ -113,6 +148,7 @@ impl Session {
 
     /// Starts sync number `id` if one is due, and says whether it did.
     pub(crate) fn start_sync(&mut self, id: u64, store: &Store, now: Instant) -> bool {
+        self.sync_due |= self.pace.take_sync(now);
         let start = self.initiator.is_none() && (self.sync_due || self.compare_due);
         if start {
             let compare = !std::mem::take(&mut self.sync_due) && std::mem::take(&mut self.compare_due);
@@ -146,6 +182,12 @@ impl Session {
         if lane == Lane::Routing && !self.missing.is_empty() {
             return Some(Body::Want(Want { keys: std::mem::take(&mut self.missing).into_iter().collect() }));
         }
+        if lane == Lane::Routing && self.pace.take_rest(now) {
+            return Some(Body::Rest(Rest { digest: store.digest() }));
+        }
+        if self.pace.holds(now) || !self.outbox.is_waiting(lane) {
+            return None;
+        }
         let rate = rate.filter(|_| lane != Lane::Adjacency);
         if rate.is_some() && !self.rate_limit.is_ready(now) {
             return None;
@@ -155,12 +197,15 @@ impl Session {
         if let Some(rate) = rate {
             self.rate_limit.spend(Duration::from_secs(values.len() as u64) / rate, now);
         }
-        (!values.is_empty()).then_some(Body::Flood(Flood { values }))
+        let urgent = lane == Lane::Adjacency && self.urgent;
+        self.urgent &= self.outbox.is_waiting(Lane::Adjacency);
+        (!values.is_empty()).then_some(Body::Flood(Flood { values, urgent }))
     }
 
-    /// When the rate limit next lets a waiting key through.
+    /// When the rate limit or the pace next lets something through.
     pub(crate) fn flood_deadline(&self, now: Instant) -> Option<Instant> {
         let waiting = self.outbox.is_waiting(Lane::Routing) || self.outbox.is_waiting(Lane::Bulk);
-        Some(self.rate_limit.ready_at(now)).filter(|&at| waiting && at > now)
+        let limited = waiting.then(|| self.rate_limit.ready_at(now)).filter(|&at| at > now);
+        limited.into_iter().chain(self.pace.deadline(now)).min()
     }
 }

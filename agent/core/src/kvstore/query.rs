@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Instant};
 use serde::{Deserialize, Serialize};
 use weft_proto::{AreaName, NodeName};
 
-use super::{Area, Key, KvStore, Ownership, Record, RoutingKey, peer::Origin};
+use super::{Area, Key, KvStore, Ownership, Record, RoutingKey, peer::Origin, tree::Part};
 
 /// Why a request does not name one of this node's areas.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -87,7 +87,7 @@ pub struct PeerView {
 /// This node's place in the flood tree of an area.
 #[derive(Clone, Debug, Default)]
 pub struct FloodTree {
-    /// Whether the option is on.
+    /// Whether the node takes part in a tree.
     pub enabled: bool,
     /// The root in use. `None` while this node floods to all its peers.
     pub root: Option<NodeName>,
@@ -95,6 +95,8 @@ pub struct FloodTree {
     pub children: Vec<NodeName>,
     /// The peers that get this node's floods.
     pub floods_to: Vec<NodeName>,
+    /// The peers that get them a little later, in case a link of the tree has failed.
+    pub backups: Vec<NodeName>,
     /// Every root that is known.
     pub roots: Vec<FloodRoot>,
 }
@@ -234,17 +236,21 @@ impl Area {
         let Some(tree) = &self.tree else {
             return FloodTree { floods_to: self.peers.keys().cloned().collect(), ..FloodTree::default() };
         };
-        let roots = tree.routes.iter().map(|(name, route)| FloodRoot {
+        let roots = tree.routes().map(|(name, route)| FloodRoot {
             name: name.clone(),
-            distance: route.distance,
+            distance: route.distance.as_ref().map(|distance| distance.hops),
             parent: route.parent.clone(),
             active: route.is_active(),
         });
+        let with_part = |parts: &[Part]| {
+            self.peers.keys().filter(|peer| parts.contains(&tree.part(peer))).cloned().collect()
+        };
         FloodTree {
             enabled: true,
             root: tree.root().map(|(name, _)| name.clone()),
             children: tree.children().cloned().collect(),
-            floods_to: self.peers.keys().filter(|peer| tree.floods_to(peer)).cloned().collect(),
+            floods_to: with_part(&[Part::Branch, Part::Unsettled]),
+            backups: with_part(&[Part::Backup]),
             roots: roots.collect(),
         }
     }

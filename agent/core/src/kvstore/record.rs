@@ -9,6 +9,8 @@ use bytes::Bytes;
 use weft_proto::{NodeName, wire::kvstore::Value};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::patch::Shared;
+
 /// Each hop takes this off a TTL, so that no copy outlives the one it came from by travelling.
 const HOP_DECREMENT: Duration = Duration::from_millis(1);
 const FOREVER: u64 = u64::MAX;
@@ -31,13 +33,25 @@ pub struct Record {
     lifetime_ms: u64,
     /// The process that took the write.
     pub(super) writer: u32,
+    /// What it has in common with the value that it replaced in this store.
+    pub(super) shared: Shared,
 }
 
 impl Record {
     /// A record that never expires.
     pub(crate) fn new(version: u64, originator: NodeName, value: Bytes, writer: u32) -> Self {
         let hash = xxh3_64(&value);
-        Self { version, originator, value, hash, ttl_version: 0, expires: None, lifetime_ms: FOREVER, writer }
+        Self {
+            version,
+            originator,
+            value,
+            hash,
+            ttl_version: 0,
+            expires: None,
+            lifetime_ms: FOREVER,
+            writer,
+            shared: Shared::default(),
+        }
     }
 
     /// The same value, to live for `ttl` from `now`.
@@ -102,6 +116,7 @@ impl Record {
             ttl_version: self.ttl_version,
             writer: self.writer,
             lifetime_ms: ttl_ms.map_or(0, |_| self.lifetime_ms),
+            patch: None,
         })
     }
 }

@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     key::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, RoutingKey, is_reserved},
+    patch::{self, Shared},
     record::Record,
 };
 
@@ -174,18 +175,22 @@ impl Store {
         }
     }
 
-    /// Validates `value` and merges it. A value without bytes is a TTL update.
+    /// Validates `value` and merges it. A value without bytes, or with a patch that does not fit, is a TTL update.
     pub fn merge(&mut self, value: &Value, now: Instant) -> Result<(Key, Merged), Refusal> {
         validate(value)?;
         let current = self.entry(&value.key);
-        let record = match (&value.value, current) {
+        let bytes = match &value.value {
+            // A copy, because the slice would keep its whole message in memory.
+            Some(bytes) => Some(Bytes::copy_from_slice(bytes)),
+            None => current.and_then(|(_, held)| patch::apply(value, &held.value)),
+        };
+        let record = match (bytes, current) {
             (Some(bytes), _) => {
                 let originator = value
                     .originator
                     .parse()
                     .map_err(|_| Refusal::Invalid("the originator is no node name"))?;
-                // A copy, because the slice would keep its whole message in memory.
-                Record::new(value.version, originator, Bytes::copy_from_slice(bytes), value.writer)
+                Record::new(value.version, originator, bytes, value.writer)
             }
             (None, Some((_, held)))
                 if held.hash == value.hash
@@ -210,7 +215,7 @@ impl Store {
     pub(crate) fn merge_record(
         &mut self,
         key: &Key,
-        record: Record,
+        mut record: Record,
         now: Instant,
     ) -> Result<Merged, Refusal> {
         let held = self.get(key);
@@ -247,6 +252,10 @@ impl Store {
         } else {
             Merged::Value
         };
+        if let Some(held) = held {
+            record.shared =
+                if merged == Merged::Ttl { held.shared } else { Shared::between(&held.value, &record.value) };
+        }
         self.remove(key);
         self.account(key, &record, |total, amount| total + amount);
         self.expiry.extend(record.expires.map(|at| (at, key.clone())));

@@ -42,7 +42,7 @@ impl Bench {
             ttl_ms: 5000,
             ..Value::default()
         };
-        self.receive(peer, Body::Flood(Flood { values: vec![value] }));
+        self.receive(peer, Body::Flood(Flood { values: vec![value], urgent: false }));
     }
 
     /// Takes all that there is to send, and returns each flooded value with its peer.

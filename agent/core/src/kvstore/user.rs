@@ -104,6 +104,7 @@ impl Area {
             writer: self.own.writer,
             ttl_ms,
             lifetime_ms: ttl_ms,
+            patch: None,
             ttl_version: write.ttl_version.unwrap_or(ttl_version),
         };
         let key = self.insert(&value, now)?;

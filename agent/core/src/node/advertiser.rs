@@ -18,6 +18,9 @@ use crate::{
 
 /// Good news about adjacencies floods at most this often, after a burst. A loss never waits.
 const ADJACENCY_SPACING: Duration = Duration::from_millis(10);
+/// A key costs the area its links times its nodes, so each such pair spaces the versions of a large key by this much.
+const SPACING_PER_COPY: Duration = Duration::from_micros(60);
+const MAX_SPACING: Duration = Duration::from_secs(1);
 /// Time for the withdrawals to reach the neighbours, before the connections close.
 const WITHDRAWAL_MARGIN: Duration = Duration::from_millis(50);
 /// Time for an upgraded node's prefixes to go out in their new form, before others may rely on that.
@@ -139,12 +142,21 @@ impl Advertiser {
         kv: &mut KvStore,
         now: Instant,
     ) {
-        (self.adjacencies_due, self.urgent) = (false, false);
+        self.adjacencies_due = false;
+        let urgent = std::mem::take(&mut self.urgent);
+        let mut spacing = Duration::ZERO;
         for (area, db) in dbs.iter_enumerated() {
-            if self.store(kv, area).publish(RoutingKey::Adjacencies, db.encode_to_vec().into(), now) {
-                self.rate_limit.spend(ADJACENCY_SPACING, now);
+            let store = self.store(kv, area);
+            if store.publish(RoutingKey::Adjacencies, db.encode_to_vec().into(), now) {
+                if urgent {
+                    store.announce_loss();
+                }
+                let copies = u32::try_from(db.adjacencies.len() * store.node_count()).unwrap_or(u32::MAX);
+                spacing = spacing.max((SPACING_PER_COPY * copies).clamp(ADJACENCY_SPACING, MAX_SPACING));
             }
         }
+        // Losses that did not wait their turn leave no debt beyond the last of them.
+        self.rate_limit.spend_at_most(spacing, now);
     }
 
     /// Takes over the `prefix:` keys of the last incarnation. A `warm` node leaves them as they are for now.

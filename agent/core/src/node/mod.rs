@@ -349,7 +349,7 @@ impl Node {
             self.poll_again |= self.links.routes_computed(self.programmer.last_sent());
         }
         self.poll_again |= self.advertiser.may_withdraw(|| self.decision.neighbors_have_moved(), now);
-        let messages = self.decision.progress(self.standing());
+        let messages = self.decision.progress(self.standing(), now);
         if messages.is_empty() {
             return;
         }

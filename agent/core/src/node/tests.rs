@@ -95,7 +95,7 @@ impl Bench {
             ttl_ms: 600_000,
             ..Value::default()
         };
-        self.receive(Body::Flood(Flood { values: vec![value] }))
+        self.receive(Body::Flood(Flood { values: vec![value], urgent: false }))
     }
 
     fn receive(&mut self, body: Body) -> Vec<Output> {

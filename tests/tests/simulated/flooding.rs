@@ -1,0 +1,162 @@
+//! The flood tree, elected or configured, and what guards it against silent failures.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use weft_tests::{Plan, Pods, World};
+
+use crate::{
+    kvstore::{get, put, write},
+    ms, secs,
+};
+
+fn without_anti_entropy(plan: Plan) -> Plan {
+    plan.with("kvstore.anti_entropy = '1h'")
+}
+
+fn with_roots(plan: Plan, roots: usize) -> Plan {
+    let mut plan = without_anti_entropy(plan).with("kvstore.flood_tree = true");
+    plan.nodes[..roots].iter_mut().for_each(|node| node.settings.push("kvstore.flood_root = true".into()));
+    plan
+}
+
+fn roots(world: &World) -> BTreeSet<Option<String>> {
+    world.running().map(|node| world.store(node, 0).flood_tree().root.map(|root| root.to_string())).collect()
+}
+
+#[track_caller]
+fn update_arrives(world: &mut World, from: usize, within: Duration) {
+    let version = put(world, from, write("k", "v")).unwrap();
+    world.run_for(within);
+    for node in world.running() {
+        assert_eq!(get(world, node, "k").map(|it| it.version), Some(version), "from r{from} at r{node}");
+    }
+}
+
+/// The flood messages that bring an update from `node` to every running node, and those that follow.
+#[track_caller]
+fn cost_of_update(world: &mut World, node: usize) -> (u64, u64) {
+    world.run_for(secs(2));
+    let before = world.floods;
+    update_arrives(world, node, ms(10));
+    let delivered = world.floods;
+    world.run_for(ms(200));
+    (delivered - before, world.floods - delivered)
+}
+
+#[test]
+fn in_a_dense_clos_an_update_costs_a_message_a_node_and_at_most_one_more_later() {
+    for plan in [with_roots(Plan::clos(8, 64), 2), without_anti_entropy(Plan::clos(8, 64))] {
+        let mut world = World::converged(plan);
+        for node in [0, 5, 50] {
+            let (at_once, later) = cost_of_update(&mut world, node);
+            assert!(at_once == 71 && later <= 72, "{at_once} and {later}");
+        }
+    }
+}
+
+#[test]
+fn the_nodes_elect_one_root_and_another_whenever_it_goes() {
+    let mut world = World::converged(without_anti_entropy(Plan::clos(6, 8)));
+    for survivors in [14, 13, 12] {
+        let last = world.running().last().unwrap();
+        assert_eq!(cost_of_update(&mut world, last).0, survivors - 1);
+        let [Some(root)] = &Vec::from_iter(roots(&world))[..] else { panic!("{:?}", roots(&world)) };
+        let root = root[1..].parse().unwrap();
+        world.kill(root);
+        world.run_for(secs(40));
+        world.converge();
+    }
+}
+
+#[test]
+fn a_configured_root_beats_the_election_and_the_tree_follows_its_roots() {
+    let mut plan = without_anti_entropy(Plan::clos(4, 6));
+    plan.nodes[3].settings.push("kvstore.flood_root = true".into());
+    assert_eq!(roots(&World::converged(plan)), [Some("r3".into())].into());
+
+    let mut world = World::converged(with_roots(Plan::clos(4, 6), 2));
+    assert_eq!(cost_of_update(&mut world, 7).0, 9);
+    world.kill(0);
+    put(&mut world, 7, write("during", "v")).unwrap();
+    world.converge();
+    assert_eq!(cost_of_update(&mut world, 7).0, 8);
+    world.kill(1);
+    world.converge();
+    assert!(cost_of_update(&mut world, 7).0 > 7 && roots(&world) == [None].into());
+    world.start_all();
+    world.converge();
+    assert_eq!(cost_of_update(&mut world, 7).0, 9);
+}
+
+#[test]
+fn nodes_without_the_tree_get_every_update() {
+    let plain = || Plan::grid(4, 4).with("kvstore.flood_tree = false");
+    let mut mixed = Plan::grid(4, 4);
+    [5, 6, 11].into_iter().for_each(|node| mixed.nodes[node] = plain().nodes[node].clone());
+    let [mixed, plain] = [mixed, plain()].map(|plan| {
+        let mut world = World::converged(without_anti_entropy(plan));
+        (0..16).map(|node| cost_of_update(&mut world, node).0).sum::<u64>()
+    });
+    assert!(mixed < plain, "{mixed} against {plain}");
+}
+
+fn silence(world: &mut World, link: usize, is_silent: bool) {
+    let ends = world.plan.links[link].ends.iter().map(|&(node, _)| node);
+    world.wires[link].muted = ends.filter(|_| is_silent).collect();
+}
+
+#[test]
+fn no_silent_link_holds_an_update_up_for_100_ms_even_under_churn() {
+    for plan in [Plan::clos(4, 6), Plan::grid(4, 4), Plan::ring(6), with_roots(Plan::clos(4, 6), 1)] {
+        let mut world = World::converged(plan);
+        for link in 0..world.plan.links.len() {
+            silence(&mut world, link, true);
+            for (from, _) in world.plan.links[link].ends.clone() {
+                let version = put(&mut world, from, write("news", "v")).unwrap();
+                for _ in 0..10 {
+                    put(&mut world, 0, write("churn", "v")).unwrap();
+                    world.run_for(ms(10));
+                }
+                let has_news = |node| get(&world, node, "news").is_some_and(|it| it.version == version);
+                assert!(world.running().all(has_news), "link {link}, from r{from}");
+            }
+            silence(&mut world, link, false);
+            world.run_for(secs(2));
+        }
+    }
+}
+
+#[test]
+fn a_quiet_store_gets_round_the_silence_of_all_but_one_link_within_100_ms() {
+    let mut world = World::converged(without_anti_entropy(Plan::clos(4, 6)));
+    let links = Vec::from_iter(world.plan.links_of(9).map(|(link, _)| link));
+    for (&spared, from) in links.iter().flat_map(|link| [(link, 9), (link, 5)]) {
+        world.run_for(secs(3));
+        links.iter().for_each(|&link| silence(&mut world, link, link != spared));
+        update_arrives(&mut world, from, ms(100));
+        links.iter().for_each(|&link| silence(&mut world, link, false));
+    }
+}
+
+#[test]
+fn churn_does_not_delay_the_news_of_a_failure() {
+    let mut world = World::converged(Plan::grid(4, 4));
+    for step in 0..40 {
+        let metric = (11 + step % 2).try_into().ok();
+        world.intend(15, |intent| intent.links.entry("eth11".into()).or_default().metric = metric);
+        world.run_for(ms(5));
+    }
+    let has_key_of_r0 = |world: &World, node| get(world, node, "adj:r0").unwrap().version;
+    let before = has_key_of_r0(&world, 0);
+    world.set_carrier(0, false);
+    world.run_for(ms(5));
+    assert!((0..16).all(|node| has_key_of_r0(&world, node) > before));
+}
+
+#[test]
+fn pods_behind_summaries_converge() {
+    let pods = Pods { count: 3, leaves: 5 };
+    let mut world = World::new(pods.plan(), 0);
+    world.start_all();
+    world.run_until(secs(10), |world| pods.check(world));
+}
