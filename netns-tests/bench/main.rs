@@ -1,4 +1,4 @@
-//! Measures Weft beside BIRD and FRR, and alone at scale. docs/labs.md describes each scenario.
+//! Measures Weft beside BIRD and FRR, and alone at scale. docs/testing.md describes each scenario.
 
 mod compare;
 mod crowded;
