@@ -2,6 +2,7 @@
 
 mod framing;
 mod handshake;
+mod receive;
 mod send;
 mod session;
 mod socket;

@@ -127,6 +127,7 @@ impl Neighbors {
 pub(super) struct AliasSocket {
     io: AsyncFd<UdpSocket>,
     state: UdpSocketState,
+    is_in_vrf: bool,
     neighbors: Neighbors,
 }
 
@@ -150,7 +151,7 @@ impl AliasSocket {
         #[allow(unsafe_code)]
         // SAFETY: a `UdpSocket` owns one open descriptor for as long as it lives, and the `AsyncFd` owns it.
         let io = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
-        Ok(Self { io, state, neighbors })
+        Ok(Self { io, state, is_in_vrf: vrf.is_some(), neighbors })
     }
 
     pub(super) fn set_dialing(&self, node: &NodeName, dialing: bool) {
@@ -229,7 +230,11 @@ impl quinn::AsyncUdpSocket for AliasSocket {
     ) -> Poll<io::Result<usize>> {
         loop {
             let mut guard = ready!(self.io.poll_read_ready(cx))?;
-            if let Ok(Ok(count)) = guard.try_io(|io| self.state.recv(io.get_ref().into(), buffers, metas)) {
+            let received = guard.try_io(|io| match self.is_in_vrf {
+                true => super::receive::receive(io.get_ref(), buffers, metas),
+                false => self.state.recv(io.get_ref().into(), buffers, metas),
+            });
+            if let Ok(Ok(count)) = received {
                 // A batch that is not full has emptied the socket, and the next datagram wakes us again.
                 if count < buffers.len() {
                     guard.clear_ready();
