@@ -25,6 +25,11 @@ fn a_chain_that_drops_transit_is_named_and_one_that_passes_it_is_not() {
         chain(
             "forward",
             "drop",
+            "ct state vmap { established : accept, invalid : drop }\niifname { \"lan\", \"wan\" } accept",
+        ),
+        chain(
+            "forward",
+            "drop",
             "ct state established,related accept\niifname \"lan\" accept\ntcp dport 22 accept",
         ),
         chain("forward", "accept", "iifname \"eth0\" counter reject"),
@@ -37,6 +42,8 @@ fn a_chain_that_drops_transit_is_named_and_one_that_passes_it_is_not() {
     let passing = [
         chain("forward", "drop", "iifname \"eth*\" oifname \"eth*\" accept"),
         chain("forward", "drop", "iifname { \"eth0\", \"eth1\" } accept"),
+        chain("forward", "drop", "ct state vmap { established : accept, new : accept }"),
+        chain("forward", "drop", "iifname != { \"lan\", \"wan\" } udp dport { 7, 1000-65535 } accept"),
         chain("forward", "accept", "ip saddr 192.0.2.0/24 drop\nct state invalid drop"),
     ];
     for rules in passing {
@@ -71,6 +78,11 @@ fn the_rules_of_a_container_engine_are_followed_through_their_jumps() {
 fn a_chain_that_drops_what_the_agents_say_is_named() {
     let faults = [
         (chain("input", "drop", "ct state established accept"), "drops Spark's packets"),
+        (chain("input", "drop", "meta l4proto { icmp, icmpv6 } accept"), "drops Spark's packets"),
+        (
+            chain("input", "drop", "meta l4proto icmpv6 accept\nudp dport { 53, 6600-6670 } accept"),
+            "drops the KvStore's packets",
+        ),
         (chain("input", "accept", "udp dport 6671 drop"), "drops the KvStore's packets"),
         (chain("input", "drop", "udp dport 6670-6671 accept"), "drops neighbour discovery"),
     ];

@@ -47,6 +47,7 @@ fn two_borders(vendor: &str, launch: fn(&mut Daemons, &Node, &str), config: &str
         );
     }
     leaf.start();
+    leaf.await_initialized();
     leaf.advertise(&[SERVICE]);
     upstream.ip("address add 203.0.113.1/32 dev lo");
     daemons.launch_bird(&upstream, UPSTREAM).unwrap();

@@ -42,7 +42,7 @@ impl Node<'_> {
         match Vec::from_iter(command.unwrap_or_default().split(' '))[..] {
             ["ip", ref arguments @ ..] => drop(self.netns.ip(arguments).unwrap()),
             ["sysctl", "-w", setting] => {
-                let (key, value) = setting.strip_prefix("net.").unwrap().split_once('=').unwrap();
+                let (key, value) = setting.split_once('=').unwrap();
                 self.sysctl(&key.replace('.', "/"), value.parse().unwrap());
             }
             _ => panic!("there is no command in: {finding}"),

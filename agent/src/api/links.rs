@@ -16,6 +16,8 @@ use weft_core::{
 };
 use weft_text as text;
 
+pub(super) const UNHEARD: &str = "no neighbour is heard";
+
 /// A node that is heard on a link, under the right key.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Neighbor {
@@ -167,7 +169,7 @@ pub(super) async fn interfaces(State(handle): State<Handle>) -> Reply<Vec<Interf
                 (drain == Drain::Hard).then(|| "drained".into()),
                 heard()
                     .find_map(|seen| Some(format!("{}: {}", seen.neighbor.id.node, handicap(node, seen)?))),
-                heard().next().is_none().then(|| "no neighbour is heard".into()),
+                heard().next().is_none().then(|| UNHEARD.into()),
             ];
             Interface {
                 name: link.name.clone(),

@@ -22,7 +22,11 @@ fn what_hides_a_route_is_named_by_the_doctor_and_by_why() {
     let faults = [
         (format!("route add blackhole {four}"), four, "blackhole route"),
         (format!("route add prohibit {six} metric 1"), six, "prohibit route"),
-        (format!("route add {four} dev eth0 proto static"), four, "of protocol 4, wins by its metric of 0"),
+        (
+            format!("route add {four} dev eth0 proto static"),
+            four,
+            "of protocol static, wins by its metric of 0",
+        ),
         (format!("rule add to {four} unreachable priority 7"), four, "policy rule 7 is of type unreachable"),
         (
             format!("rule add to {four} lookup 9 priority 8\nroute add default dev eth0 table 9"),
@@ -92,7 +96,7 @@ fn each_reason_for_which_a_link_has_no_neighbour_is_named_with_its_remedy() {
     let faults: [(Fault, &str); 7] = [
         (&ip("link add br0 up type bridge\nlink set eth0 master br0\n"), "it is a port of br0"),
         (&ip("link set eth0 mtu 1200\n"), "its MTU of 1200 is too small"),
-        (&|node| node.sysctl("ipv6/conf/eth0/disable_ipv6", 1), "IPv6 is off on it"),
+        (&|node| node.sysctl("net/ipv6/conf/eth0/disable_ipv6", 1), "IPv6 is off on it"),
         (&ip("link set eth0 addrgenmode none\naddress flush dev eth0\n"), "its addr_gen_mode is 1"),
         (&ip("address flush dev eth0\naddress add fe80::7/128 dev eth0 nodad\n"), "its address is a /128"),
         (&ip("route delete multicast ff00::/8 dev eth0 table local\n"), "no route for multicast"),
@@ -112,10 +116,10 @@ fn each_reason_for_which_a_link_has_no_neighbour_is_named_with_its_remedy() {
 fn forwarding_that_is_off_on_one_link_is_named_there_and_a_node_that_forwards_nothing_next_door() {
     let lab = Lab::line(3).converged();
     let r1 = lab.node("r1");
-    r1.sysctl("ipv4/conf/eth0/forwarding", 0);
+    r1.sysctl("net/ipv4/conf/eth0/forwarding", 0);
     r1.mend("net.ipv4.conf.eth0.forwarding=1");
     assert_eq!(lab.traffic_v4("r0", "r2").finish().lost, 0);
-    r1.sysctl("ipv6/conf/all/forwarding", 0);
+    r1.sysctl("net/ipv6/conf/all/forwarding", 0);
     lab.node("r0").await_finding("r1 does not forward a test packet back to eth0");
     r1.mend("IPv6 forwarding is off");
     lab.nodes().iter().for_each(Node::await_clean_bill);

@@ -98,6 +98,11 @@ impl Numbered {
     }
 }
 
+/// What `ip route` calls the protocol of a route.
+pub fn protocol_name(protocol: u8) -> Option<&'static str> {
+    PROTOCOLS.iter().find(|(_, number)| *number == u32::from(protocol)).map(|(name, _)| *name)
+}
+
 /// The names in one of iproute2's files, such as `rt_tables`. A line is a number and a name.
 pub fn read_names(text: &str) -> impl Iterator<Item = (String, u32)> {
     text.lines().filter_map(|line| {

@@ -14,7 +14,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, bail};
-pub use learn::read_names;
+pub use learn::{protocol_name, read_names};
 pub(crate) use sections::{Area, SegmentRouting, Summary};
 pub use sections::{KvStore, Log, LogFormat, LogLevel, Spark, Tls, Web};
 use serde::{Deserialize, Serialize};

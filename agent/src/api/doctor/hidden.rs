@@ -6,6 +6,7 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
+use weft_core::config::protocol_name;
 use weft_fib::{
     FibConfig,
     inspect::{AnyRoute, Effect, Inspector, Packet, Rule},
@@ -200,6 +201,7 @@ impl<'a> Search<'a> {
                 };
                 let why =
                     if theirs == prefix { format!("its metric of {metric}") } else { "its length".into() };
+                let protocol = protocol_name(protocol).map_or(protocol.to_string(), String::from);
                 let place = if table == MAIN { String::new() } else { format!(" table {table}") };
                 format!(
                     "a {what}, of protocol {protocol}, wins by {why}; run `{ip} route delete {theirs} metric \

@@ -54,7 +54,7 @@ pub(super) fn obstacles(
 fn without_ipv6(Link { name, mtu, .. }: &Link) -> Option<String> {
     if (1..MIN_MTU).contains(mtu) {
         return Some(format!(
-            "its MTU of {mtu} is too small for IPv6; run `ip link set {name} mtu {MIN_MTU}`, or give it more"
+            "its MTU of {mtu} is too small for IPv6; it needs {MIN_MTU}, and the same as the other end; for Ethernet run `ip link set {name} mtu 1500`"
         ));
     }
     (setting("ipv6", name, "disable_ipv6")? != 0)

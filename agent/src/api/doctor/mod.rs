@@ -207,7 +207,13 @@ pub(super) async fn doctor(State(handle): State<Handle>) -> Reply<Diagnosis> {
     let idle = matched().filter_map(|interface| {
         // A link that works has no obstacle, whatever it may look like.
         let reason = interface.reason.as_ref()?;
-        Some(format!("{}: {}", interface.name, obstacles.get(&interface.index).unwrap_or(reason)))
+        let cause = obstacles.get(&interface.index).unwrap_or(reason);
+        let next = if cause == links::UNHEARD {
+            "; check that an agent runs at the other end, and run `weft doctor` there"
+        } else {
+            ""
+        };
+        Some(format!("{}: {cause}{next}", interface.name))
     });
     let unsynced = peers.iter().filter(|peer| peer.state != PeerState::Initialized).map(|peer| {
         let over =

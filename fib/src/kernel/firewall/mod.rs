@@ -1,20 +1,25 @@
 //! Follows a made-up packet through the host's nftables rules, which include those of `iptables-nft`.
 //!
 //! It blames a chain only if the packet cannot get past it. A rule that depends on anything unknown, such as an address
-//! or a set, may or may not match, and the packet gets the benefit of the doubt.
+//! or a mark, may or may not match, and the packet gets the benefit of the doubt.
 
 use std::{cmp::Ordering, collections::BTreeMap, fmt, io, ops::ControlFlow};
 
 use libc::{
     NF_ACCEPT, NF_DROP, NFNL_SUBSYS_NFTABLES, NFPROTO_INET, NFPROTO_IPV4, NFPROTO_IPV6, NFPROTO_NETDEV,
     NFT_GOTO, NFT_JUMP, NFT_META_IIF, NFT_META_IIFNAME, NFT_META_L4PROTO, NFT_META_NFPROTO, NFT_META_OIF,
-    NFT_META_OIFNAME, NFT_META_PROTOCOL, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE, NFT_RETURN,
+    NFT_META_OIFNAME, NFT_META_PROTOCOL, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETSET,
+    NFT_MSG_GETSETELEM, NFT_MSG_GETTABLE, NFT_RETURN,
 };
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
+mod set;
+
+use set::Set;
+
 use super::{
     channel::Channel,
-    wire::{attributes, find, read_text},
+    wire::{Writer, attributes, find, read_text},
 };
 
 /// The size of `struct nfgenmsg`.
@@ -98,6 +103,8 @@ pub struct Firewall {
     hooks: Vec<Hook>,
     /// The expressions of each rule, as the kernel gives them.
     rules: BTreeMap<ChainName, Vec<Vec<u8>>>,
+    /// Those that a made-up packet can be looked up in. A set is named as a chain is.
+    sets: BTreeMap<ChainName, Set>,
 }
 
 fn number(body: &[u8], kind: u16) -> Option<u32> {
@@ -116,12 +123,23 @@ impl Firewall {
     /// Reads the rules of the calling thread's network namespace. It fails on a kernel without nftables.
     pub fn read() -> io::Result<Self> {
         let (mut channel, mut firewall) = (Channel::open_for(NETLINK_NETFILTER)?, Self::default());
-        for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE] {
+        for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETSET, NFT_MSG_GETTABLE] {
             let visit = |payload: &[u8]| {
                 firewall.take(kind, payload);
                 ControlFlow::Continue(())
             };
             channel.dump((NFNL_SUBSYS_NFTABLES << 8 | kind) as u16, &[0; HEADER], |_| {}, visit)?;
+        }
+        for (name, set) in &mut firewall.sets {
+            let which = |writer: &mut Writer<'_>| {
+                writer.bytes(1, &[name.table.as_bytes(), &[0]].concat());
+                writer.bytes(2, &[name.chain.as_bytes(), &[0]].concat());
+            };
+            let kind = (NFNL_SUBSYS_NFTABLES << 8 | NFT_MSG_GETSETELEM) as u16;
+            channel.dump(kind, &[name.family, 0, 0, 0], which, |payload| {
+                set.take_elements(payload.get(HEADER..).unwrap_or_default());
+                ControlFlow::Continue(())
+            })?;
         }
         Ok(firewall)
     }
@@ -144,6 +162,9 @@ impl Firewall {
             NFT_MSG_GETRULE => {
                 let name = ChainName { family, table, chain: text(body, 2)? };
                 self.rules.entry(name).or_default().push(find(body, 4)?.into());
+            }
+            NFT_MSG_GETSET => {
+                self.sets.insert(ChainName { family, table, chain: text(body, 2)? }, Set::new(body)?);
             }
             // A dormant table.
             _ if number(body, 2)? & 1 != 0 => {
@@ -172,7 +193,11 @@ impl Firewall {
                 return Flow::MayPass;
             }
             *steps -= 1;
-            let Some((action, is_certain)) = Machine::new(packet).run(rule) else { continue };
+            let Some((action, is_certain)) =
+                Machine::new(packet).run(rule, |chain| self.sets.get(&ChainName { chain, ..name.clone() }))
+            else {
+                continue;
+            };
             let mut call =
                 |chain| self.follow(&ChainName { chain, ..name.clone() }, packet, depth + 1, steps);
             let flow = match action {
@@ -285,11 +310,24 @@ impl<'a> Machine<'a> {
     }
 
     /// The rule's action and whether it is sure to match, unless it is sure not to.
-    fn run(mut self, rule: &[u8]) -> Option<(Action, bool)> {
+    fn run<'s>(mut self, rule: &[u8], sets: impl Fn(String) -> Option<&'s Set>) -> Option<(Action, bool)> {
         let mut is_certain = true;
         for (_, expression) in attributes(rule) {
             let (name, data) =
                 (text(expression, 1).unwrap_or_default(), find(expression, 2).unwrap_or_default());
+            if name == "lookup"
+                && let Some(found) = self.look_up(data, &sets)
+            {
+                let is_inverted = number(data, 5).is_some_and(|flags| flags & 1 != 0);
+                match (found, number(data, 3)) {
+                    (found, None) if found.is_some() != is_inverted => continue,
+                    (None, _) | (_, None) => return None,
+                    (Some(value), Some(0)) => {
+                        return Some((verdict(value).unwrap_or(Action::End(Flow::MayPass)), is_certain));
+                    }
+                    _ => {}
+                }
+            }
             if let Some(action) = action(&name, data) {
                 return Some((action, is_certain));
             }
@@ -299,6 +337,11 @@ impl<'a> Machine<'a> {
             }
         }
         Some((Action::Nothing, is_certain))
+    }
+
+    /// What the set holds for the packet, if both are known.
+    fn look_up<'s>(&self, data: &[u8], sets: impl Fn(String) -> Option<&'s Set>) -> Option<Option<&'s [u8]>> {
+        sets(text(data, 1)?)?.get(self.registers.get(&number(data, 2)?)?)
     }
 
     /// Whether the rule goes on, if that is known.
@@ -363,30 +406,37 @@ fn action(name: &str, data: &[u8]) -> Option<Action> {
             "LOG" | "NFLOG" => Action::Nothing,
             _ => Action::End(Flow::MayPass),
         },
-        // A map of verdicts, and the statements that end a chain without one.
+        // A map of verdicts with an unknown key, and the statements that end a chain without one.
         "lookup" if number(data, 3) == Some(0) => Action::End(Flow::MayPass),
         "queue" | "nat" | "masq" | "redir" | "fwd" => Action::End(Flow::MayPass),
-        "immediate" => {
-            let verdict = find(find(data, 2)?, 2)?;
-            match number(verdict, 1)? as i32 {
-                NF_DROP => Action::End(Flow::Dropped),
-                NF_ACCEPT => Action::End(Flow::MayPass),
-                NFT_RETURN => Action::End(Flow::Returns),
-                NFT_JUMP => Action::Jump(text(verdict, 2)?),
-                NFT_GOTO => Action::Goto(text(verdict, 2)?),
-                _ => Action::Nothing,
-            }
-        }
+        "immediate" => verdict(find(data, 2)?)?,
         _ => return None,
+    })
+}
+
+/// What a value does with the packet, if it is a verdict.
+fn verdict(value: &[u8]) -> Option<Action> {
+    let verdict = find(value, 2)?;
+    Some(match number(verdict, 1)? as i32 {
+        NF_DROP => Action::End(Flow::Dropped),
+        NF_ACCEPT => Action::End(Flow::MayPass),
+        NFT_RETURN => Action::End(Flow::Returns),
+        NFT_JUMP => Action::Jump(text(verdict, 2)?),
+        NFT_GOTO => Action::Goto(text(verdict, 2)?),
+        _ => Action::Nothing,
     })
 }
 
 #[cfg(feature = "sim")]
 pub(super) fn exercise(payload: &[u8]) {
     let mut firewall = Firewall::default();
-    for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETTABLE] {
+    for kind in [NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFT_MSG_GETSET, NFT_MSG_GETTABLE] {
         firewall.take(kind, payload);
     }
     let packet = Packet { is_ipv6: true, arrives: Some((1, "e")), leaves: None, payload: Payload::Udp(1) };
-    let _ = (firewall.obstacle(packet), Machine::new(packet).run(payload));
+    let _ = (firewall.obstacle(packet), Machine::new(packet).run(payload, |_| firewall.sets.values().next()));
+    if let Some(mut set) = Set::new(payload) {
+        set.take_elements(payload);
+        set.get(payload);
+    }
 }
