@@ -3,6 +3,7 @@
 mod compare;
 mod crowded;
 mod field;
+mod learning;
 mod report;
 mod reroute;
 mod router;
@@ -62,6 +63,8 @@ enum Task {
         #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..))]
         seconds: u64,
     },
+    /// Time how other programs' routes are learnt and withdrawn
+    Learn,
     /// Time a withdrawal across a cycle of three areas
     Withdrawal,
     /// Count how often an agent wakes when nothing happens
@@ -107,6 +110,7 @@ fn run(arguments: Arguments) -> Result<()> {
         Task::Coverage { topologies } => topologies.iter().for_each(|source| reroute::coverage(source)),
         Task::Standbys => reroute::standbys(),
         Task::Probes { seconds } => reroute::probes(weft, Duration::from_secs(seconds)),
+        Task::Learn => learning::run(weft),
         Task::Withdrawal => scale::withdrawal(weft),
         Task::Idle { seconds } => scale::idle(weft, Duration::from_secs(seconds)),
         Task::Soak { topology, seconds, seed, crowded } => {

@@ -13,7 +13,7 @@ use crate::field::loopbacks_known;
 /// Time for an agent to finish its housekeeping before it is measured.
 const REST: Duration = Duration::from_secs(3);
 
-fn await_look(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn await_look(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
         assert!(began.elapsed() < 10 * PATIENCE, "gave up waiting for {what}");

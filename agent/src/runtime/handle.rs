@@ -166,7 +166,12 @@ impl Handle {
 
     /// Starts to leave the network.
     pub(crate) async fn leave(&self) -> Result<(), Error> {
-        self.engine(|engine, now| engine.node.leave(now)).await
+        self.engine(|engine, now| engine.node.leave(now)).await?;
+        // A lease is kept for a restart, and a node that leaves has withdrawn it.
+        if let Err(error) = self.0.settings.lock().await.leases.save(&Default::default()) {
+            tracing::warn!("{error:#}");
+        }
+        Ok(())
     }
 
     /// Leaves the network, and returns when the routes are gone.
