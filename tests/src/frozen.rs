@@ -173,6 +173,15 @@ fn has_alternate(now: &Walk, arcs: &[oracle::Arc], node: usize, link: usize) -> 
         .iter()
         .filter(|arc| arc.from == node && arc.link != link && arc.cost.is_some())
         .map(|arc| arc.to);
+    // A drained advertiser would take the packet, and is not meant to while another does.
+    let worst_drain = |passed: &BTreeSet<usize>| {
+        let advertisers = passed.iter().filter(|&&it| oracle::originates(world, it, now.prefix));
+        advertisers.map(|&it| world.hosts[it].intent.drain).max()
+    };
+    let present = now.passed_from(node).ok().and_then(|mut passed| {
+        passed.remove(&node);
+        worst_drain(&passed)
+    });
     neighbors.any(|neighbor| {
         // Only the routes of one area are known to a node, so only those can be shown to be loop-free.
         let stays_in_area =
@@ -182,6 +191,7 @@ fn has_alternate(now: &Walk, arcs: &[oracle::Arc], node: usize, link: usize) -> 
         now.passed_from(neighbor).is_ok_and(|passed| {
             !passed.contains(&node)
                 && passed.iter().all(is_undrained)
+                && worst_drain(&passed) <= present
                 && (is_one_area(world) || (stays_in_area(&passed)))
         })
     })

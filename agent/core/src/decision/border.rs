@@ -58,6 +58,29 @@ pub(super) fn choose<'a>(selector: Selector, prefix: Prefix, candidates: &[Candi
     by_area.into_iter().find(is_safe).unwrap_or(best)
 }
 
+/// A host's own advertisement, if it must win over `choice`. No path crosses a host, so a neighbour that reaches no better
+/// advertiser sends its traffic here, and the host must not pass that on to a route with less progress.
+pub(super) fn kept_by_host<'a>(
+    selector: Selector,
+    choice: &Winners,
+    candidates: &[Candidate<'a>],
+) -> Option<Candidate<'a>> {
+    let chosen = choice.first().filter(|chosen| !chosen.is_local())?.rank;
+    candidates.iter().copied().filter(Candidate::is_local).find(|own| {
+        let (id, area) = (own.advertisement.area, &selector.areas[own.advertisement.area]);
+        let this = area.graph.node(NodeId::SELF);
+        let Some(rank) =
+            own.public_rank.filter(|_| this.is_host && !area.graph.carries_transit(NodeId::SELF))
+        else {
+            return false;
+        };
+        let comes_here = |neighbor| {
+            in_area(candidates, id).all(|it| it.rank >= rank || area.spf_of(neighbor).cost(it.id).is_none())
+        };
+        Progress::from(chosen) > Progress::from(rank) && this.edges.iter().any(|edge| comes_here(edge.to))
+    })
+}
+
 fn in_area<'a>(candidates: &[Candidate<'a>], area: AreaId) -> impl Iterator<Item = Candidate<'a>> {
     candidates.iter().copied().filter(move |candidate| candidate.advertisement.area == area)
 }

@@ -189,12 +189,13 @@ impl Selector<'_> {
         let candidates = self.candidates(set);
         let is_between_areas =
             candidates.iter().any(|it| it.advertisement.area != candidates[0].advertisement.area);
-        match set.sample {
+        let choice = match set.sample {
             Some(prefix) if is_between_areas && self.is_loop_free() => {
                 border::choose(self, prefix, &candidates)
             }
-            _ => winners(candidates.into_iter()),
-        }
+            _ => winners(candidates.iter().copied()),
+        };
+        border::kept_by_host(self, &choice, &candidates).map_or(choice, |own| [own].into_iter().collect())
     }
 }
 
