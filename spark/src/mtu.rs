@@ -22,6 +22,8 @@ pub(crate) struct PathMtu {
     losses: u8,
     /// Whether theirs do not reach us.
     they_lose: bool,
+    /// Whether one of theirs has arrived since they said so.
+    got_one: bool,
     /// The heartbeats until the next padded one.
     rest: u8,
 }
@@ -32,7 +34,9 @@ impl PathMtu {
         self.theirs = mtu;
         self.received_us = padded_us.unwrap_or(self.received_us);
         let Some(us) = us else { return };
-        self.they_lose = us.loses_padded;
+        // A neighbour that has restarted has forgotten its losses, so only a padded packet shows that they are over.
+        self.got_one = padded_us.is_some() || (self.got_one && self.they_lose);
+        self.they_lose = us.loses_padded || (self.they_lose && !self.got_one);
         if let Some(sent_us) = self.awaited_us.take_if(|sent_us| *sent_us <= us.echo_us) {
             (self.losses, self.rest) =
                 if us.padded_us >= sent_us { (0, SPACING - 1) } else { (self.losses.saturating_add(1), 0) };

@@ -7,7 +7,9 @@ use weft_core::{
 use weft_proto::Prefix;
 use weft_tests::{Plan, World};
 
-use crate::{ms, secs};
+use weft_core::route::PerFamily;
+
+use crate::{kvstore::get, ms, secs};
 
 fn service() -> Prefix {
     "fd09::/48".parse().unwrap()
@@ -98,4 +100,43 @@ fn a_link_that_loses_large_packets_is_a_last_resort_until_it_is_mended() {
     world.set_carrier(1, false);
     world.run_for(ms(100));
     assert_eq!(ways(&world), [[0], [0]]);
+}
+
+#[test]
+fn a_link_that_is_a_last_resort_stays_one_through_a_restart_of_either_end() {
+    let lose_large: fn(&mut World) = |world| world.wires[0].loses_large = true;
+    let stop_forwarding: fn(&mut World) = |world| world.set_forwarding(1, PerFamily { v4: false, v6: false });
+    for fault in [lose_large, stop_forwarding] {
+        let mut world = World::new(Plan::ring(3).with("bfd = { enabled = true, interval = '250ms' }"), 0);
+        [0, 1].into_iter().for_each(|node| world.edit_interface(node, 0, |interface| interface.mtu = 1500));
+        world.start_all();
+        world.converge();
+        world.run_for(secs(2));
+        fault(&mut world);
+        world.run_for(secs(20));
+        let (writes, key) = (world.writes(), get(&world, 2, "adj:r0").unwrap().value);
+        for node in [0, 1] {
+            world.terminate(node);
+            world.run_for(ms(50));
+            world.start(node);
+            world.run_for(secs(20));
+        }
+        assert_eq!((world.writes(), get(&world, 2, "adj:r0").unwrap().value), (writes, key));
+    }
+}
+
+#[test]
+fn a_host_keeps_the_traffic_of_a_neighbour_that_cannot_reach_the_better_advertiser() {
+    let mut plan = Plan::ring(3);
+    plan.nodes[1].is_host = true;
+    [1, 2].into_iter().for_each(|node| plan.nodes[node].prefixes.push(service()));
+    plan.nodes[2].tables = "[[policy]]\nname = 'first'\nrule = [{ path_preference = 200 }]".into();
+    plan.nodes[2].area_settings.push((0, "export = 'first'".into()));
+    let mut world = World::new(plan, 0);
+    world.start_all();
+    world.run_for(secs(2));
+    assert_eq!([0, 1].map(|node| links(&world, node, service())), [[2], [1]]);
+    world.set_carrier(2, false);
+    world.run_for(secs(5));
+    assert_eq!([0, 1].map(|node| links(&world, node, service())), [vec![0], vec![]]);
 }

@@ -73,6 +73,7 @@ use weft_proto::{
 use crate::{
     AreaId,
     config::{Config, Summary},
+    features::Feature,
     id::SetId,
     kvstore::RoutingKey,
     rate_limit::RateLimit,
@@ -302,7 +303,11 @@ impl Decision {
     }
 
     fn next_spf(&self, now: Instant) -> Instant {
-        let is_urgent = self.areas.iter().any(|area| area.graph.has_lost_link());
+        // Beside an older node, ordered updates go by a timer that leaves no room for a wait.
+        let is_urgent = self
+            .areas
+            .iter()
+            .any(|area| area.graph.has_lost_link() || !area.features.has(Feature::OrderedProgress));
         self.spf_limit.ready_at(now).max(if is_urgent { now } else { self.unhurried_limit.ready_at(now) })
     }
 

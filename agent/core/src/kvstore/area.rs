@@ -23,6 +23,9 @@ use super::{
     tree::Tree,
 };
 
+/// A few bytes of patch make a whole value. Beyond this much between two polls, the values are asked for instead.
+const MAX_PATCHED_BYTES: usize = 16 << 20;
+
 /// One area's replica.
 pub struct Area {
     pub(super) name: AreaName,
@@ -34,7 +37,9 @@ pub struct Area {
     pub(super) tree: Option<Tree>,
     pub(super) churn: Churn,
     pub(super) counters: Counters,
-    pub(super) changes: Vec<Change>,
+    changes: Vec<Change>,
+    /// The size of the values that patches have been tried on since the changes were last taken.
+    patched_bytes: usize,
     pub(super) comparisons: Vec<Comparison>,
     /// What peers have said of ordered updates. `None` is a new session, or none, in which nothing has been said.
     heard: BTreeMap<NodeName, Option<Progress>>,
@@ -62,6 +67,7 @@ impl Area {
             churn: Churn::new(now),
             counters: Counters::default(),
             changes: Vec::new(),
+            patched_bytes: 0,
             comparisons: Vec::new(),
             heard: BTreeMap::new(),
             has_synced: false,
@@ -90,6 +96,11 @@ impl Area {
     /// How many nodes the area has, as far as this store can tell.
     pub(crate) fn node_count(&self) -> usize {
         self.store.with_prefix("adj:").count().max(self.peers.len() + 1)
+    }
+
+    pub(super) fn take_changes(&mut self) -> Vec<Change> {
+        self.patched_bytes = 0;
+        std::mem::take(&mut self.changes)
     }
 
     /// Takes note of a value under a routing key that did not decode.
@@ -155,15 +166,10 @@ impl Area {
         }
     }
 
-    /// Sends this node's adjacencies, which tell of a loss, on every link at once. It may be a branch that has failed.
-    pub(crate) fn announce_loss(&mut self) {
-        let key = RoutingKey::Adjacencies.of(&self.node);
-        for session in self.sessions() {
-            if !session.outbox.has(&key) {
-                session.queue(&key, Merged::Value);
-            }
-            session.pass_on_urgently();
-        }
+    /// Sends one of this node's keys, which is bad news, whole and on every link at once. A branch may have failed.
+    pub(crate) fn announce(&mut self, kind: RoutingKey) {
+        let key = kind.of(&self.node);
+        self.sessions().for_each(|session| session.send_now(&key));
     }
 
     fn sessions(&mut self) -> impl Iterator<Item = &mut Session> {
@@ -238,7 +244,13 @@ impl Area {
         for value in values {
             self.counters.values_received += u64::from(value.value.is_some() || value.patch.is_some());
             let session = self.peers.get_mut(from).and_then(|peer| peer.session.as_mut());
-            match self.store.merge(value, now) {
+            let base = value.patch.as_ref().and_then(|_| self.store.get(&value.key));
+            self.patched_bytes += base.map_or(0, |base| base.value.len());
+            let merged = match base {
+                Some(_) if self.patched_bytes > MAX_PATCHED_BYTES => Err(Refusal::NothingToRefresh),
+                _ => self.store.merge(value, now),
+            };
+            match merged {
                 Ok((key, merged)) => {
                     self.flood(&key, merged, Some(from), now);
                     if let Some(record) = self.store.get(&key) {

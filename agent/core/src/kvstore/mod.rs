@@ -45,7 +45,7 @@ pub use store::{Merged, Refusal, Store};
 pub use sync::Difference;
 pub use user::Write;
 use weft_proto::{
-    AreaName, NodeName,
+    AreaName, NodeName, Set,
     wire::kvstore::{Close, Frame, Open, frame::Body},
 };
 
@@ -400,7 +400,10 @@ impl KvStore {
     }
 
     fn unclaimed(&self) -> impl Iterator<Item = (&NodeName, Instant)> {
-        self.connections.iter().filter_map(|(name, connection)| match &connection.status {
+        // Every peer has a connection, so an area with as many peers has claimed them all.
+        let are_claimed = self.areas.values().any(|area| area.peers.len() == self.connections.len());
+        let connections = self.connections.iter().take_while(move |_| !are_claimed);
+        connections.filter_map(|(name, connection)| match &connection.status {
             Status::Up(channel) if !self.is_peer(name) => Some((name, channel.since + UNCLAIMED)),
             _ => None,
         })
@@ -421,6 +424,11 @@ impl KvStore {
         self.queue_tree_messages(now);
         let mut areas: Vec<&mut Area> = self.areas.values_mut().collect();
         areas.iter_mut().for_each(|area| area.churn.sending(now));
+        // Most peers of a large node have nothing coming, and are not worth a search in each area.
+        let peers = areas.iter().flat_map(|area| &area.peers);
+        let due =
+            peers.filter(|(_, peer)| peer.session.as_ref().is_some_and(|session| session.may_speak(now)));
+        let due = Set::from_iter(due.map(|(name, _)| name.clone()));
         for (name, connection) in &mut self.connections {
             match &mut connection.status {
                 Status::Down { dial_at } if *dial_at <= now => {
@@ -431,7 +439,7 @@ impl KvStore {
                     self.actions.push((name.clone(), PeerAction::Dial(manual)));
                     connection.status = Status::Dialing;
                 }
-                Status::Up(channel) => {
+                Status::Up(channel) if !channel.control.is_empty() || due.contains(name) => {
                     for lane in Lane::ALL {
                         if channel.busy[lane as usize] > 0 {
                             continue;
@@ -481,7 +489,7 @@ impl KvStore {
 
     /// The values that changed or expired since the last call, in order.
     pub fn take_changes(&mut self) -> Vec<Change> {
-        self.areas.values_mut().flat_map(|area| std::mem::take(&mut area.changes)).collect()
+        self.areas.values_mut().flat_map(Area::take_changes).collect()
     }
 
     pub(crate) fn take_comparisons(&mut self) -> Vec<Comparison> {

@@ -65,10 +65,6 @@ impl Outbox {
         *pending = if (*pending, due) == (Due::Patch, Due::Patch) { Due::Value } else { due.max(*pending) };
     }
 
-    pub(crate) fn has(&self, key: &str) -> bool {
-        self.lanes[Lane::of(key) as usize].contains_key(key)
-    }
-
     pub(crate) fn cancel(&mut self, key: &str) {
         self.lanes[Lane::of(key) as usize].remove(key);
     }

@@ -81,9 +81,13 @@ impl Pace {
         self.held_until = None;
     }
 
-    pub(crate) fn holds(&mut self, now: Instant) -> bool {
-        self.held_until.take_if(|until| *until <= now);
-        self.held_until.is_some()
+    pub(crate) fn holds(&self, now: Instant) -> bool {
+        self.held_until.is_some_and(|until| now < until)
+    }
+
+    /// Whether a digest or a sync is due.
+    pub(crate) fn is_due(&self, now: Instant) -> bool {
+        [self.catch_up_at, self.rest_at, self.doubt_at].into_iter().flatten().any(|at| at <= now)
     }
 
     /// Whether to send the store's digest now.

@@ -110,10 +110,11 @@ impl Session {
         }
     }
 
-    /// Sends the value of `key`, whatever the link's part in the tree.
+    /// Sends the value of `key` as news of a loss, whatever the link's part in the tree.
     pub(crate) fn send_now(&mut self, key: &Key) {
         self.outbox.push(key, Due::Value);
         self.pace.hurry();
+        self.pass_on_urgently();
     }
 
     /// Puts a change into the outbox.
@@ -144,6 +145,14 @@ impl Session {
 
     pub(crate) fn is_comparing(&self) -> bool {
         self.compare_due || self.initiator.as_ref().is_some_and(|sync| sync.difference.is_some())
+    }
+
+    /// False only if no lane has anything to send.
+    pub(crate) fn may_speak(&self, now: Instant) -> bool {
+        let is_syncing = self.initiator.is_some() || self.buckets.is_some() || !self.responder.is_idle();
+        let has_floods = self.outbox.len() > 0 && !self.pace.holds(now);
+        let has_other = self.progress_due.is_some() || !self.missing.is_empty() || self.pace.is_due(now);
+        is_syncing || self.sync_due || self.compare_due || has_floods || has_other
     }
 
     /// Starts sync number `id` if one is due, and says whether it did.

@@ -247,11 +247,12 @@ impl Store {
         if (held.is_none() && used.keys >= limit.keys) || (growth > 0 && used.bytes + growth > limit.bytes) {
             return Err(Refusal::Full);
         }
-        let merged = if held.is_some_and(|held| held.identity() == record.identity()) {
-            Merged::Ttl
-        } else {
-            Merged::Value
-        };
+        let merged =
+            if held.is_some_and(|held| held.identity() == record.identity() && held.value == record.value) {
+                Merged::Ttl
+            } else {
+                Merged::Value
+            };
         if let Some(held) = held {
             record.shared =
                 if merged == Merged::Ttl { held.shared } else { Shared::between(&held.value, &record.value) };

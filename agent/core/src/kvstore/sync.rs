@@ -213,8 +213,12 @@ impl Responder {
         self.cursor = end.max(self.cursor.take());
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.newer.is_empty() && self.wanted.is_empty() && !self.closing
+    }
+
     pub(crate) fn poll(&mut self, store: &Store, now: Instant) -> Option<Body> {
-        if self.newer.is_empty() && self.wanted.is_empty() && !self.closing {
+        if self.is_idle() {
             return None;
         }
         let mut chunk = Chunk::default();

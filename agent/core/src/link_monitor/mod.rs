@@ -2,6 +2,7 @@
 
 mod connectivity;
 mod dampening;
+mod inheritance;
 mod peering;
 mod probing;
 mod query;
@@ -122,6 +123,8 @@ struct Adjacent {
     stalled: Option<Instant>,
     /// Until when that stall counts for more than a drain.
     avoided_until: Option<Instant>,
+    /// Until when the link counts as losing large packets because the last incarnation found that it did.
+    suspected_until: Option<Instant>,
     /// The place of its last change among all changes.
     serial: u64,
 }
@@ -133,7 +136,10 @@ impl Adjacent {
     }
 
     fn fault_penalty(&self) -> u32 {
-        if self.probing == Probing::Contradicted || self.neighbor.mtu_fault.is_some() {
+        if self.probing == Probing::Contradicted
+            || self.neighbor.mtu_fault.is_some()
+            || self.suspected_until.is_some()
+        {
             FAULT_PENALTY
         } else {
             0
@@ -152,7 +158,7 @@ pub(crate) struct Changes {
     /// Nodes whose standing as a peer, or best path, may have changed.
     peers: BTreeSet<NodeName>,
     pub(crate) adjacencies: bool,
-    /// An adjacency was lost, which the network must hear of at once.
+    /// An adjacency was lost or an operator has acted, which the network must hear of at once.
     pub(crate) urgent: bool,
     pub(crate) addresses: bool,
     pub(crate) links: bool,
@@ -204,6 +210,11 @@ impl LinkMonitor {
     /// Something outside the link monitor has changed what the adjacencies say.
     pub(crate) fn readvertise(&mut self) {
         self.changes.adjacencies = true;
+    }
+
+    /// The same, and the network must hear of it at once.
+    pub(crate) fn readvertise_now(&mut self) {
+        (self.changes.adjacencies, self.changes.urgent) = (true, true);
     }
 
     pub(crate) fn take_commands(&mut self) -> Vec<Command> {
@@ -310,6 +321,7 @@ impl LinkMonitor {
                     remote: None,
                     stalled: None,
                     avoided_until: None,
+                    suspected_until: None,
                     serial: self.serial,
                 },
             );
@@ -395,6 +407,7 @@ impl LinkMonitor {
         for node in redrained.map(|id| id.node.clone()).collect::<Vec<_>>() {
             self.choose_path_afresh(&node);
         }
+        self.changes.urgent |= (old.drain, &old.links) != (new.drain, &new.links);
         self.readvertise();
     }
 
@@ -405,25 +418,6 @@ impl LinkMonitor {
         (labels.first..=labels.last).find(|label| !taken.contains(label))
     }
 
-    /// Gives adjacencies the labels and measured metrics that the last incarnation advertised for them.
-    pub(crate) fn inherit<'a>(&mut self, previous: impl Iterator<Item = &'a Adjacency>) {
-        let previous: BTreeMap<_, _> =
-            previous.filter_map(|adjacency| Some((id_of(adjacency)?, adjacency))).collect();
-        let routing = self.config.segment_routing;
-        for (id, adjacent) in &mut self.adjacent {
-            let label = previous.get(id).map(|adjacency| adjacency.label);
-            adjacent.label =
-                label.filter(|&label| routing.enabled && routing.adjacency_labels.contains(label));
-            let metric = previous.get(id).filter(|_| self.config.spark.rtt_metrics);
-            adjacent.rtt.metric = metric.map(|adjacency| Metric::saturating(adjacency.metric.into()));
-        }
-        for id in self.adjacent.keys().cloned().collect::<Vec<_>>() {
-            let label = self.adjacent[&id].label.or_else(|| self.free_label());
-            self.adjacent.entry(id).and_modify(|adjacent| adjacent.label = label);
-        }
-        self.changes.adjacencies = true;
-    }
-
     pub(crate) fn rtt_measured(&mut self, id: &NeighborId, rtt: Duration, now: Instant) {
         self.heard_both_ways(id, now);
         self.changes.adjacencies |= self.config.spark.rtt_metrics
@@ -432,12 +426,17 @@ impl LinkMonitor {
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let reconnections = self.adjacent.values().filter_map(|adjacent| adjacent.connectivity.deadline());
-        let hold_downs = self.adjacent.values().filter_map(|adjacent| adjacent.avoided_until);
+        let hold_downs = self
+            .adjacent
+            .values()
+            .flat_map(|adjacent| [adjacent.avoided_until, adjacent.suspected_until])
+            .flatten();
         reconnections.chain(hold_downs).chain(self.waiting.first().map(|(at, _)| *at)).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.end_stall_hold_downs(now);
+        self.end_suspicions(now);
         while let Some(&(at, index)) = self.waiting.first()
             && at <= now
         {
@@ -492,6 +491,7 @@ impl LinkMonitor {
                 interface: interface.clone(),
                 address: address.octets().to_vec().into(),
                 label: adjacent.label.unwrap_or(0),
+                unforwarded: adjacent.probing == Probing::Contradicted,
             })
         };
         in_area.filter(|adjacent| !adjacent.probing.has_failed()).filter_map(describe).collect()

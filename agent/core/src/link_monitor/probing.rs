@@ -53,6 +53,8 @@ impl LinkMonitor {
         let neighbors = self.neighbors().filter(|it| (it.id.ifindex, it.address) == (ifindex, remote));
         for id in Vec::from_iter(neighbors.map(|neighbor| neighbor.id.clone())) {
             let probing = match verdict {
+                // They had stopped before the agent restarted.
+                Verdict::Unanswered if self.adjacent[&id].probing == Probing::Contradicted => continue,
                 Verdict::Unanswered => Probing::Unanswered,
                 Verdict::Up => Probing::Returning,
                 Verdict::Down => Probing::Failed(now),

@@ -149,7 +149,7 @@ impl Advertiser {
             let store = self.store(kv, area);
             if store.publish(RoutingKey::Adjacencies, db.encode_to_vec().into(), now) {
                 if urgent {
-                    store.announce_loss();
+                    store.announce(RoutingKey::Adjacencies);
                 }
                 let copies = u32::try_from(db.adjacencies.len() * store.node_count()).unwrap_or(u32::MAX);
                 spacing = spacing.max((SPACING_PER_COPY * copies).clamp(ADJACENCY_SPACING, MAX_SPACING));
@@ -224,6 +224,7 @@ impl Advertiser {
                 for area in kv.areas_mut() {
                     for (kind, _) in area.own_routing_keys() {
                         area.withdraw(kind, now);
+                        area.announce(kind);
                     }
                 }
                 self.phase = Phase::Withdrawing { until: now + WITHDRAWAL_MARGIN };

@@ -503,7 +503,7 @@ impl Node {
                 }
             }
             Event::KvStoreSynced => {
-                self.startup.take_over(&self.config, &self.kv, &self.decision, &mut self.links);
+                self.startup.take_over(&self.config, &self.kv, &self.decision, &mut self.links, now);
                 let last = startup::stored_adjacency_dbs(&self.config, &self.kv).flatten().next();
                 if let Some(db) = last.filter(|_| self.startup.is_warm()) {
                     self.advertiser.inherit_features(Features::from_wire(db.features));
@@ -624,7 +624,7 @@ impl Node {
         let fib_is_idle = self.programmer.last_answered() == self.programmer.last_sent();
         if self.transit.review(&self.decision, self.prefixes.refused(), fib_is_idle, self.config.transit) {
             self.prefixes.set_cannot_forward(self.transit.fault().is_some());
-            self.links.readvertise();
+            self.links.readvertise_now();
         }
     }
 }

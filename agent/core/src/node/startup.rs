@@ -200,6 +200,7 @@ impl Startup {
         kv: &KvStore,
         decision: &Decision,
         links: &mut LinkMonitor,
+        now: Instant,
     ) {
         let previous = stored_adjacencies(config, kv);
         links.inherit(previous.iter().flatten());
@@ -217,6 +218,7 @@ impl Startup {
             links.tell_spark(Command::StopHelping(id));
         }
         if self.warm {
+            links.inherit_faults(previous.iter().flatten(), now);
             self.previous = previous;
         }
     }
