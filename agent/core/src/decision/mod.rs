@@ -302,12 +302,17 @@ impl Decision {
         self.areas.iter().any(AreaState::needs_spf)
     }
 
+    /// Whether ordered updates in `area` go by their timer alone.
+    pub(crate) fn orders_by_timer(&self, area: AreaId) -> bool {
+        !self.areas[area].features.has(Feature::OrderedProgress)
+    }
+
     fn next_spf(&self, now: Instant) -> Instant {
         // Beside an older node, ordered updates go by a timer that leaves no room for a wait.
         let is_urgent = self
             .areas
-            .iter()
-            .any(|area| area.graph.has_lost_link() || !area.features.has(Feature::OrderedProgress));
+            .iter_enumerated()
+            .any(|(id, area)| area.graph.has_lost_link() || self.orders_by_timer(id));
         self.spf_limit.ready_at(now).max(if is_urgent { now } else { self.unhurried_limit.ready_at(now) })
     }
 

@@ -36,6 +36,8 @@ pub struct Area {
     pub(super) peers: BTreeMap<NodeName, Peer>,
     pub(super) tree: Option<Tree>,
     pub(super) churn: Churn,
+    /// Ordered updates then go by a timer that leaves no room for rounds.
+    pub(crate) has_older_node: bool,
     pub(super) counters: Counters,
     changes: Vec<Change>,
     /// The size of the values that patches have been tried on since the changes were last taken.
@@ -65,6 +67,7 @@ impl Area {
             tree: Tree::new(&node, settings.flooding, settings.flood_root, now),
             node,
             churn: Churn::new(now),
+            has_older_node: false,
             counters: Counters::default(),
             changes: Vec::new(),
             patched_bytes: 0,
@@ -219,7 +222,8 @@ impl Area {
     /// Floods a change, but not back to where it came from, and tells local subscribers.
     fn flood(&mut self, key: &Key, merged: Merged, from: Option<&NodeName>, now: Instant) {
         let round = self.churn.changed(now);
-        let (round, rest_at) = (if is_reserved(key) { round } else { now }, now + self.churn.rest(now));
+        let (round, rest_at) =
+            (if is_reserved(key) && !self.has_older_node { round } else { now }, now + self.churn.rest(now));
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
             session.pace.store_changed(rest_at);

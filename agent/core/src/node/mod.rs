@@ -599,6 +599,11 @@ impl Node {
             &mut self.outputs,
             now,
         );
+        for (id, area) in self.config.areas() {
+            if let Some(store) = self.kv.area(area.name.as_str()) {
+                store.has_older_node = self.decision.orders_by_timer(id);
+            }
+        }
         if self.decision.older_node_distance() != distance {
             self.links.readvertise();
             self.poll_again = true;

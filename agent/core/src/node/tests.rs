@@ -185,17 +185,19 @@ fn a_lost_link_is_routed_around_and_published_in_the_same_poll() {
 }
 
 #[test]
-fn good_news_of_adjacencies_is_spaced_out() {
+fn changes_of_adjacencies_are_spaced_out_and_a_drain_is_not() {
     let mut bench = Bench::running();
     for metric in 1..=5 {
-        let link =
-            crate::intent::LinkIntent { metric: Some(metric.try_into().unwrap()), ..Default::default() };
-        bench.node.set_intent(Intent { links: [("eth1".into(), link)].into(), ..Intent::default() });
+        let settings = format!("prefixes = ['10.0.0.0/24']\nlink_metrics.eth1 = {metric}");
+        bench.node.reconfigure(config(&settings), bench.now);
         bench.pass(0);
     }
     assert_eq!(bench.published().unwrap().adjacencies[0].metric, 2);
     bench.pass(10);
     assert_eq!(bench.published().unwrap().adjacencies[0].metric, 5);
+    bench.node.set_intent(Intent { drain: Drain::Hard, ..Intent::default() });
+    bench.pass(0);
+    assert_eq!(bench.published().unwrap().drain, Drain::Hard.to_wire());
 }
 
 #[test]
