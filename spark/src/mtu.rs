@@ -43,6 +43,12 @@ impl PathMtu {
         }
     }
 
+    /// A padded packet has been overtaken by the small one behind it. It has crossed the link all the same.
+    pub(crate) fn receive_late(&mut self, padded_us: u64) {
+        self.got_one |= padded_us > self.received_us;
+        self.received_us = self.received_us.max(padded_us);
+    }
+
     /// Whether the heartbeat that is about to leave should come with a padded one.
     pub(crate) fn wants_probe(&mut self, ours: u32) -> bool {
         self.rest = self.rest.saturating_sub(1);

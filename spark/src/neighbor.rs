@@ -145,7 +145,12 @@ impl Entry {
             .find(|h| h.node == local.config.node.as_str() && h.ifindex == self.id.ifindex);
         let session = self.session.as_ref().filter(|session| session.incarnation == packet.incarnation);
         match session {
-            Some(session) if packet.counter <= session.counter => return Err(Rejection::Replayed),
+            Some(session) if packet.counter <= session.counter => {
+                if !packet.padding.is_empty() {
+                    self.path_mtu.receive_late(packet.sent_us);
+                }
+                return Err(Rejection::Replayed);
+            }
             Some(session) if session.departed => return Ok(Outcome::default()),
             _ => {}
         }

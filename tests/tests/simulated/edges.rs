@@ -107,7 +107,8 @@ fn a_link_that_is_a_last_resort_stays_one_through_a_restart_of_either_end() {
     let lose_large: fn(&mut World) = |world| world.wires[0].loses_large = true;
     let stop_forwarding: fn(&mut World) = |world| world.set_forwarding(1, PerFamily { v4: false, v6: false });
     for fault in [lose_large, stop_forwarding] {
-        let mut world = World::new(Plan::ring(3).with("bfd = { enabled = true, interval = '250ms' }"), 0);
+        let plan = Plan::new(3, [(0, 1), (0, 1), (1, 2), (2, 0)]);
+        let mut world = World::new(plan.with("bfd = { enabled = true, interval = '250ms' }"), 0);
         [0, 1].into_iter().for_each(|node| world.edit_interface(node, 0, |interface| interface.mtu = 1500));
         world.start_all();
         world.converge();
@@ -139,4 +140,16 @@ fn a_host_keeps_the_traffic_of_a_neighbour_that_cannot_reach_the_better_advertis
     world.set_carrier(2, false);
     world.run_for(secs(5));
     assert_eq!([0, 1].map(|node| links(&world, node, service())), [vec![0], vec![]]);
+}
+
+#[test]
+fn a_link_that_reorders_packets_is_not_taken_to_lose_large_ones() {
+    let mut world = World::new(Plan::new(2, [(0, 1), (0, 1)]), 0);
+    [0, 1].into_iter().for_each(|node| world.edit_interface(node, 0, |interface| interface.mtu = 1500));
+    world.wires[0].jitter = ms(5);
+    world.start_all();
+    world.converge();
+    let writes = world.writes();
+    world.run_for(secs(300));
+    assert_eq!(world.writes(), writes);
 }
