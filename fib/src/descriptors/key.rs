@@ -11,6 +11,19 @@ use crate::{FibError, Gateway, GroupKey, StaticAddress};
 pub(crate) struct GroupId {
     pub(crate) key: GroupKey,
     pub(crate) resilient: bool,
+    /// Whether it serves several of the RIB's groups. Its `key` is then none of theirs, but a number of its own.
+    pub(crate) shared: bool,
+}
+
+impl GroupId {
+    /// The group that serves `key` alone.
+    pub(crate) fn own(key: GroupKey, resilient: bool) -> Self {
+        Self { key, resilient, shared: false }
+    }
+
+    pub(crate) fn shared(number: u32) -> Self {
+        Self { key: GroupKey(number), resilient: false, shared: true }
+    }
 }
 
 /// A neighbour's nexthop object that pushes labels, or that only one group uses.
@@ -73,13 +86,18 @@ impl Key {
 
     /// The range in which the keys of all members lie.
     pub(crate) fn members() -> Range<Self> {
-        Self::Nexthop(0, Ipv6Addr::UNSPECIFIED)..Self::Group(GroupId { key: GroupKey(0), resilient: false })
+        Self::Nexthop(0, Ipv6Addr::UNSPECIFIED)..Self::Group(GroupId::own(GroupKey(0), false))
     }
 }
 
 impl fmt::Display for GroupId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.key.0, if self.resilient { "/resilient" } else { "" })
+        let kind = match self {
+            Self { shared: true, .. } => "/shared",
+            Self { resilient: true, .. } => "/resilient",
+            _ => "",
+        };
+        write!(f, "{}{kind}", self.key.0)
     }
 }
 
@@ -139,10 +157,9 @@ fn parse(text: &str) -> Option<Key> {
             Key::Gateway(Arc::new(Gateway { address: address.parse().ok()?, interface: name }))
         }
         ("nexthop", Some((index, rest))) => parse_member(index.parse().ok()?, rest)?,
-        ("group", Some((key, "resilient"))) => {
-            Key::Group(GroupId { key: GroupKey(key.parse().ok()?), resilient: true })
-        }
-        ("group", _) => Key::Group(GroupId { key: GroupKey(label.parse().ok()?), resilient: false }),
+        ("group", Some((key, "resilient"))) => Key::Group(GroupId::own(GroupKey(key.parse().ok()?), true)),
+        ("group", Some((number, "shared"))) => Key::Group(GroupId::shared(number.parse().ok()?)),
+        ("group", _) => Key::Group(GroupId::own(GroupKey(label.parse().ok()?), false)),
         ("orphan", _) => Key::Orphan(label.parse().ok()?),
         ("kernel", _) if label == "mpls" => Key::Mpls,
         ("label", _) => Key::Label(label.parse().ok()?),
@@ -174,7 +191,7 @@ mod tests {
     fn every_kind_of_key_reads_back_from_its_text() {
         let texts = "interface/2 carrier/2 name/eth0 up/eth0 address/eth0/10.0.0.1/24 nexthop/2/fe80::1 group/7 \
                      group/7/resilient nexthop/2/fe80::1/push=16/push=17/group=7 gateway/fe80::1%eth0 gateway/10.0.0.1 \
-                     orphan/9 kernel/mpls label/100 route/fd00::/8 static/10.0.0.0/8 leftover/::/0";
+                     group/7/shared orphan/9 kernel/mpls label/100 route/fd00::/8 static/10.0.0.0/8 leftover/::/0";
         for text in texts.split_whitespace() {
             assert_eq!(text.parse::<Key>().unwrap().to_string(), text);
         }

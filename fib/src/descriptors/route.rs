@@ -23,7 +23,9 @@ impl Descriptor<Linux> for Routes {
 
     fn dependencies(&self, value: &Value) -> Vec<Key> {
         match value {
-            Value::Route { path: Path::Group(group), .. } => vec![Key::Group(*group)],
+            Value::Route { path: Path::Group(group) | Path::Shared(_, group), .. } => {
+                vec![Key::Group(*group)]
+            }
             Value::Route { path: Path::Inline(_, hops), .. } => {
                 hops.iter().map(|it| Key::Carrier(it.ifindex)).collect()
             }
@@ -44,6 +46,10 @@ impl Descriptor<Linux> for Routes {
                 Value::Route { source, path: Path::Inline(_, hops), .. },
                 Value::Route { source: actual_source, path: Path::Inline(_, actual_hops), .. },
             ) => source == actual_source && hops == actual_hops,
+            (
+                Value::Route { source, path, .. },
+                Value::Route { source: actual_source, path: actual_path, .. },
+            ) => source == actual_source && path.object().is_some_and(|id| actual_path.object() == Some(id)),
             // The kernel fills in the interface of a route that names only its gateway.
             (
                 Value::Static { via, interface, .. },
@@ -169,7 +175,7 @@ fn build(
         weight: hop.weight.into(),
     };
     let via = match value {
-        Value::Route { path: Path::Group(group), .. } => {
+        Value::Route { path: Path::Group(group) | Path::Shared(_, group), .. } => {
             Via::Object(ids.get(&Key::Group(*group)).map_or(0, |id| id.0))
         }
         Value::Route { path: Path::Inline(_, hops), .. } => Via::Hops(hops.iter().map(inline).collect()),

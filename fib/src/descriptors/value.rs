@@ -14,9 +14,21 @@ pub(crate) type NextHops = SmallVec<[NextHop; 2]>;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Path {
     Group(GroupId),
+    /// The routes of one of the RIB's groups, on a kernel group that it shares. The kernel knows only the second.
+    Shared(GroupKey, GroupId),
     /// The hops are in the route. The kernel does not know which group they came from.
     Inline(Option<GroupKey>, NextHops),
     Discard,
+}
+
+impl Path {
+    /// The kernel group that it names.
+    pub(crate) fn object(&self) -> Option<GroupId> {
+        match *self {
+            Self::Group(id) | Self::Shared(_, id) => Some(id),
+            Self::Inline(..) | Self::Discard => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -61,7 +73,10 @@ impl Value {
         match *self {
             Self::Route {
                 ipv6,
-                path: Path::Group(GroupId { key: group, .. }) | Path::Inline(Some(group), _),
+                path:
+                    Path::Group(GroupId { key: group, .. })
+                    | Path::Shared(group, _)
+                    | Path::Inline(Some(group), _),
                 ..
             } => Some((group, ipv6)),
             _ => None,
@@ -121,7 +136,7 @@ impl fmt::Display for Value {
             }
             Self::Route { source, path, .. } => {
                 match path {
-                    Path::Group(group) => write!(f, "group {group}"),
+                    Path::Group(group) | Path::Shared(_, group) => write!(f, "group {group}"),
                     Path::Inline(_, hops) => write_hops(f, hops),
                     Path::Discard => f.write_str("blackhole"),
                 }?;

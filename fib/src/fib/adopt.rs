@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::BTreeMap, io};
 
 use weft_proto::{Map, Set};
 
-use super::{computed::Rib, scope::Scope};
+use super::{computed::Rib, scope::Scope, sharing::FEW_ROUTES};
 use crate::{
     GroupKey,
     descriptors::{GROUP, GroupId, Key, Linux, NEXTHOP, ObjectId, South, Value, key_of},
@@ -78,12 +78,25 @@ pub(super) fn match_groups(
     let objects: Map<u32, NexthopKind> =
         south.read_objects()?.into_iter().map(|it| (it.id, it.kind)).collect();
     let (mut matched, mut taken) = (BTreeMap::<GroupKey, (GroupId, u32)>::new(), Set::default());
-    for ((key, id), _) in count_votes(south, scheduler)? {
+    let (votes, small) = (count_votes(south, scheduler)?, rib.small_groups(scheduler));
+    let (mut voters, mut shares) = (Map::<u32, usize>::default(), BTreeMap::new());
+    for ((_, id), _) in &votes {
+        *voters.entry(*id).or_default() += 1;
+    }
+    for ((key, id), count) in votes {
         let Some(kind) = objects.get(&id).filter(|kind| kind.members().is_some()) else { continue };
-        if rib.has_group(key) && !matched.contains_key(&key) && taken.insert(id) {
-            matched.insert(key, (GroupId { key, resilient: matches!(kind, NexthopKind::Resilient(_)) }, id));
+        if !rib.has_group(key) || matched.contains_key(&key) {
+            continue;
+        }
+        // New next hops in a shared group would mislead the other routes on it.
+        if voters[&id] > 1 && count <= FEW_ROUTES {
+            shares.insert(key, small.contains(&key));
+        } else if taken.insert(id) {
+            matched.insert(key, (GroupId::own(key, matches!(kind, NexthopKind::Resilient(_))), id));
+            shares.insert(key, false);
         }
     }
+    rib.set_shared(shares, scheduler);
     rib.keep_types(matched.values().map(|(group, _)| *group), scheduler);
     matched.retain(|&key, (group, _)| *group == rib.id(key));
     for &(group, id) in matched.values() {
@@ -103,7 +116,9 @@ pub(super) fn match_groups(
             by_hops.entry(value).or_default().push(id);
         }
     })?;
-    for group in rib.groups().filter(|group| !matched.contains_key(group)).map(|group| rib.id(group)) {
+    // Those that have routes are taken first, and by the shared groups.
+    by_hops.values_mut().for_each(|ids| ids.sort_by_key(|id| voters.contains_key(id)));
+    for group in rib.kernel_groups().filter(|group| group.shared || !matched.contains_key(&group.key)) {
         if let Some(id) = scheduler.desired(&Key::Group(group)).and_then(|hops| by_hops.get_mut(hops)?.pop())
         {
             bind(group, id, scheduler);

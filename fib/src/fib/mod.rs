@@ -14,6 +14,7 @@ mod report;
 mod resync;
 mod schedule;
 mod scope;
+mod sharing;
 mod standbys;
 mod status;
 mod survey;
@@ -268,6 +269,7 @@ impl<K: Kernel> Fib<K> {
             self.rib.set_routes(update.routes, &mut self.scheduler);
             self.rib.weigh_groups(&mut self.scheduler);
         }
+        self.rib.arrange(&mut self.scheduler);
         if self.scope.covers_computed() {
             self.choose_mode();
             standbys::delete_members(self.rib.take_released(), &mut self.south, &mut self.scheduler);
@@ -326,6 +328,7 @@ impl<K: Kernel> Fib<K> {
             let totals = self.scheduler.step(&mut self.south, self.cause, SLICE, now);
             self.review(totals.failed > 0, now);
         }
+        self.rib.resume(&mut self.scheduler);
         if !self.is_busy() {
             self.prompt_retries = 0;
             self.rib.finish_moves(&mut self.scheduler);

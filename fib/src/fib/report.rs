@@ -6,7 +6,7 @@ use weft_proto::{Map, Prefix};
 
 use crate::{
     FibReport,
-    descriptors::{GroupId, Key, Linux, Path, ROUTE, Value},
+    descriptors::{GroupId, Key, Linux, ROUTE, Value},
     scheduler::{Scheduler, State},
 };
 
@@ -61,10 +61,11 @@ fn refused(scheduler: &Scheduler<Linux>) -> BTreeSet<Prefix> {
     if objects_failed {
         let mut verdicts: Map<GroupId, bool> = Map::default();
         for (key, value) in scheduler.waiting(ROUTE) {
-            if let (Key::Route(prefix), Value::Route { path: Path::Group(group), .. }) = (key, value)
+            if let (Key::Route(prefix), Value::Route { path, .. }) = (key, value)
+                && let Some(group) = path.object()
                 && *verdicts
-                    .entry(*group)
-                    .or_insert_with(|| root_failure(scheduler, &Key::Group(*group)).is_some())
+                    .entry(group)
+                    .or_insert_with(|| root_failure(scheduler, &Key::Group(group)).is_some())
             {
                 refused.insert(*prefix);
             }

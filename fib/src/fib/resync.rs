@@ -162,6 +162,7 @@ impl<K: Kernel> Fib<K> {
         self.scope.manage_computed();
         self.scope.manage_static_routes();
         self.withdraw_all_but(&RibUpdate::default());
+        self.rib.arrange(&mut self.scheduler);
         // No RIB has this number, so a resync that is on its way brings no route back.
         self.reporter.expect(0);
         self.configured.clear_routes(&mut self.scheduler);

@@ -84,7 +84,7 @@ impl<S: Schema> Graph<S> {
     }
 
     /// Every slot of the table, free ones included.
-    pub(super) fn nodes_of(&self, table: usize) -> impl Iterator<Item = NodeId> + use<S> {
+    pub(super) fn nodes_of(&self, table: usize) -> impl DoubleEndedIterator<Item = NodeId> + use<S> {
         (0..self.tables[table].nodes.len() as u32).map(move |slot| NodeId { table: table as u16, slot })
     }
 

@@ -100,7 +100,8 @@ impl<S: Schema> Scheduler<S> {
     }
 
     /// Replaces desired values wholesale. `replace` is asked once for each distinct value of the
-    /// descriptor, however many keys share it. The values must derive nothing.
+    /// descriptor, however many keys share it. The values must derive nothing. These keys go
+    /// ahead of others that wait to be written.
     pub fn substitute(&mut self, descriptor: usize, mut replace: impl FnMut(&S::Value) -> Option<S::Value>) {
         let graph = &mut self.graph;
         let changed: Vec<_> = (graph.values.iter())
@@ -112,8 +113,9 @@ impl<S: Schema> Scheduler<S> {
         if changed.is_empty() {
             return;
         }
-        for node in graph.nodes_of(descriptor) {
+        for node in graph.nodes_of(descriptor).rev() {
             if let Some(&new) = graph.state(node).0.and_then(|old| changed.get(&old)) {
+                graph.tables[descriptor].push_front(Queue::Changed, node.slot);
                 graph.set_desired(node, Some(new));
             }
         }

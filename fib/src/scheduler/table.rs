@@ -110,6 +110,15 @@ impl<K: Eq + Hash> Table<K> {
         }
     }
 
+    /// Like [`Self::push`], but ahead of those that wait.
+    pub(super) fn push_front(&mut self, queue: Queue, slot: u32) {
+        let (bits, bit) = (&mut self.queued[slot as usize], 1 << queue as u8);
+        if *bits & bit == 0 {
+            *bits |= bit;
+            self.queues[queue as usize].push_front(slot);
+        }
+    }
+
     pub(super) fn pop(&mut self, queue: Queue) -> Option<u32> {
         let slot = self.queues[queue as usize].pop_front()?;
         self.queued[slot as usize] &= !(1 << queue as u8);

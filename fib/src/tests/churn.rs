@@ -51,6 +51,9 @@ impl Churn {
             dumps: Dumps::Complete,
             started_blind: false,
         };
+        // With so many groups, the small ones share.
+        let others = if churn.rng.bool() { 100..115 } else { 0..0 };
+        churn.groups.extend(others.map(|group| (GroupKey(group), hops(&[2]))));
         churn.restart();
         for _ in 0..80 {
             if crowded {

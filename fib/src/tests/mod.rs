@@ -7,6 +7,7 @@ mod linux;
 mod model;
 mod namespace;
 mod random_graphs;
+mod sharing;
 mod standbys;
 mod statics;
 

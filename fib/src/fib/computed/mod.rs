@@ -1,5 +1,7 @@
 //! From the RIB's groups and routes to desired values.
 
+mod pools;
+
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map::Entry},
     net::IpAddr,
@@ -8,7 +10,7 @@ use std::{
 
 use weft_proto::Prefix;
 
-use super::standbys::Standbys;
+use super::{sharing::Sharing, standbys::Standbys};
 use crate::{
     FibConfig, GroupKey, NextHop, NexthopMode, Standby, Target,
     descriptors::{Group, GroupId, Key, Links, Linux, NextHops, Path, ROUTE, Value},
@@ -28,6 +30,11 @@ pub(super) struct Rib {
     objects: BTreeMap<GroupKey, Vec<Key>>,
     /// How many of those need each member.
     members: BTreeMap<Key, usize>,
+    sharing: Sharing,
+    /// Groups with new next hops, whose routes wait for [`Self::arrange`].
+    changed: Vec<GroupKey>,
+    /// Large groups whose new next hops wait for the routes of the small ones.
+    postponed: Vec<GroupKey>,
     /// `None` unless groups hold standbys.
     standbys: Option<Standbys>,
     /// Nexthops that the kernel has refused, which groups do without meanwhile.
@@ -58,6 +65,9 @@ impl Rib {
             objects: BTreeMap::new(),
             groups: BTreeMap::new(),
             members: BTreeMap::new(),
+            sharing: Sharing::default(),
+            changed: Vec::new(),
+            postponed: Vec::new(),
             standbys: holds_standbys.then(Standbys::default),
             refused: BTreeSet::new(),
             wanted_sources: config.sources(),
@@ -81,6 +91,7 @@ impl Rib {
     /// Moves each family's routes onto groups or off them, and keeps just the groups that routes then need.
     pub(super) fn place(&mut self, inline: PerFamily<bool>, scheduler: &mut Scheduler<Linux>) {
         if std::mem::replace(&mut self.inline, inline) != inline {
+            self.arrange(scheduler);
             self.revalue_routes(scheduler);
         } else if !self.has_inline_routes() {
             return;
@@ -165,17 +176,21 @@ impl Rib {
         // The kernel switches a group at once, and then announces each of its routes before it takes the
         // next request. So the groups with the most routes go last.
         changed.sort_by_cached_key(|&group| self.routes_on(group, scheduler));
-        for group in changed {
-            self.refresh_group(group, scheduler);
+        for &group in &changed {
+            match self.holds_up_shared_routes(group, scheduler) {
+                true => self.postponed.push(group),
+                false => self.refresh_group(group, scheduler),
+            }
         }
+        self.changed.extend(changed);
         if revalue {
             self.revalue_routes(scheduler);
         }
     }
 
-    /// The kernel's group that the routes of `group` are to use.
+    /// The kernel's group that the routes of `group` are to use, unless they share one.
     pub(super) fn id(&self, group: GroupKey) -> GroupId {
-        GroupId { key: group, resilient: self.standbys.as_ref().is_some_and(|it| it.is_resilient(group)) }
+        GroupId::own(group, self.standbys.as_ref().is_some_and(|it| it.is_resilient(group)))
     }
 
     /// Has the routes of a group stay on the one that an earlier run has left, if its type will do.
@@ -237,6 +252,7 @@ impl Rib {
             standbys.clear();
         }
         for group in std::mem::take(&mut self.groups).into_keys() {
+            self.changed.push(group);
             self.refresh_group(group, scheduler);
         }
         self.rechoose_hops(scheduler);
@@ -255,7 +271,7 @@ impl Rib {
     }
 
     fn desire_group(&mut self, group: GroupKey, is_object: bool, scheduler: &mut Scheduler<Linux>) {
-        let is_object = is_object && self.has_group(group);
+        let is_object = is_object && self.has_group(group) && self.sharing.pool_of(group).is_none();
         let (id, is_moving) = (self.id(group), self.standbys.as_ref().is_some_and(|it| it.is_moving(group)));
         let other = GroupId { resilient: !id.resilient, ..id };
         // The routes that have yet to leave the other group follow a reroute too.
@@ -356,7 +372,10 @@ impl Rib {
         let inline = self.inline[usize::from(ipv6)];
         // A group with no hops does not exist, so a route that names it is pending.
         let path = match inline.then(|| self.working_hops(self.id(group), scheduler)).flatten() {
-            None => Path::Group(self.id(group)),
+            None => match self.sharing.pool_of(group) {
+                Some(pool) => Path::Shared(group, pool),
+                None => Path::Group(self.id(group)),
+            },
             Some(mut hops) => {
                 // The kernel keeps no weight for a lone hop.
                 if let [only] = &mut hops[..] {
@@ -393,6 +412,7 @@ impl Rib {
         for group in Vec::from_iter(self.objects.keys().copied()) {
             self.desire_group(group, true, scheduler);
         }
+        self.desire_pools(scheduler);
         if self.has_inline_routes() {
             self.revalue_routes(scheduler);
         }
