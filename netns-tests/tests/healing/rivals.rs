@@ -33,7 +33,9 @@ fn foreign_routes_and_nexthops_outlive_all_that_the_agent_does() {
                 {"key": "nexthop-id/99000001", "protocol": 12},
             ])
     });
-    assert_eq!(r0.interfaces_to(lab.node("r1").ipv6()), ["eth0"]);
+    // A conflict shows as soon as the prefix is known, which may be before there is a way to it.
+    wait_until("both routes to fail", || fib_status(&r0)["routes"]["failed"] == 2);
+    wait_until("the route that has no rival", || r0.interfaces_to(lab.node("r1").ipv6()) == ["eth0"]);
     assert!(r0.cli("status").contains("protocol 12"));
     r0.refused("fib resync --retry");
     r0.restart(Signal::SIGKILL);
