@@ -1,7 +1,7 @@
 //! One link: its neighbours, and when to speak on it.
 
 use std::{
-    collections::{BTreeMap, VecDeque, btree_map},
+    collections::{BTreeMap, BTreeSet, VecDeque, btree_map},
     net::Ipv6Addr,
     time::{Duration, Instant},
 };
@@ -99,6 +99,8 @@ pub(crate) struct Interface {
     budget_full_at: Instant,
     reply_at: Option<Instant>,
     logged: Option<Instant>,
+    /// Its entry among the deadlines of all links.
+    scheduled: Option<Instant>,
 }
 
 impl Interface {
@@ -116,6 +118,7 @@ impl Interface {
             budget_full_at: now,
             reply_at: None,
             logged: None,
+            scheduled: None,
         }
     }
 
@@ -311,7 +314,22 @@ impl Interface {
         local.transmits.push_back(Transmit { ifindex: self.ifindex, source, packet });
     }
 
-    pub(crate) fn deadline(&self) -> Instant {
+    /// Brings its entry in `deadlines` up to date.
+    pub(crate) fn schedule(&mut self, deadlines: &mut BTreeSet<(Instant, u32)>) {
+        let deadline = self.deadline();
+        if self.scheduled != Some(deadline) {
+            self.unschedule(deadlines);
+            deadlines.insert((*self.scheduled.insert(deadline), self.ifindex));
+        }
+    }
+
+    pub(crate) fn unschedule(&mut self, deadlines: &mut BTreeSet<(Instant, u32)>) {
+        if let Some(old) = self.scheduled.take() {
+            deadlines.remove(&(old, self.ifindex));
+        }
+    }
+
+    fn deadline(&self) -> Instant {
         self.neighbors
             .values()
             .filter_map(Entry::deadline)

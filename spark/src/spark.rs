@@ -1,7 +1,7 @@
 //! The protocol over all links.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     net::Ipv6Addr,
     time::{Duration, Instant},
 };
@@ -11,7 +11,7 @@ use weft_proto::wire::spark::{Hello, packet::Body};
 use crate::{
     Command, Config, Counters, Event, InterfaceView, NeighborView, Rejection, Transmit, View,
     auth::Nonces,
-    discovery,
+    discovery::Window,
     interface::{Interface, Local},
     neighbor::Input,
 };
@@ -26,8 +26,9 @@ const REJECTION_SHOWN: Duration = Duration::from_secs(10);
 pub struct Spark {
     local: Local,
     interfaces: BTreeMap<u32, Interface>,
-    /// When the discovery window opened, while it is open.
-    window: Option<Instant>,
+    /// The deadline of each link, so that a packet or a timer costs no look at the others.
+    deadlines: BTreeSet<(Instant, u32)>,
+    window: Option<Window>,
     silent: bool,
 }
 
@@ -47,7 +48,7 @@ impl Spark {
             events: VecDeque::new(),
             transmits: VecDeque::new(),
         };
-        Self { local, interfaces: BTreeMap::new(), window: None, silent: false }
+        Self { local, interfaces: BTreeMap::new(), deadlines: BTreeSet::new(), window: None, silent: false }
     }
 
     /// Carries out `command`.
@@ -67,11 +68,13 @@ impl Spark {
                 (interface.name, interface.address, interface.mtu) = (name, address, mtu);
                 interface.announce(now);
                 // Restored neighbours must be in place before any reply to our first hello.
-                return interface.report(local, now);
+                interface.report(local, now);
+                return interface.schedule(&mut self.deadlines);
             }
             Command::LinkDown(ifindex) => {
                 if let Some(mut interface) = self.interfaces.remove(&ifindex) {
                     interface.send(Body::Hello(Hello { leaving: true, ..Hello::default() }), local, now);
+                    interface.unschedule(&mut self.deadlines);
                     interface.step_all(Input::LinkDown, now);
                     interface.report(local, now);
                 }
@@ -84,10 +87,11 @@ impl Spark {
                     {
                         entry.restore(now);
                     }
-                    return interface.report(local, now);
+                    interface.report(local, now);
+                    return interface.schedule(&mut self.deadlines);
                 }
             }
-            Command::Discover => self.window = Some(now),
+            Command::Discover => self.window = Some(Window::new(now)),
             Command::Initialized => {
                 local.initialized = true;
                 for interface in self.interfaces.values_mut() {
@@ -151,47 +155,48 @@ impl Spark {
         }
         interface.report(local, now);
         interface.speak(local, now);
-        self.close_window(now);
+        interface.schedule(&mut self.deadlines);
+        if self.window.as_ref().is_some_and(|window| window.awaits(ifindex)) {
+            self.close_window(now);
+        }
     }
 
     /// Acts on every timer that has run out.
     pub fn handle_timeout(&mut self, now: Instant) {
-        if !self.silent {
-            let entries = self.interfaces.values_mut().flat_map(|interface| interface.neighbors.values_mut());
-            for entry in entries {
-                entry.handle_timeout(now);
-            }
-            self.advance(now);
+        if self.silent {
+            return;
         }
+        let due = Vec::from_iter(self.deadlines.range(..=(now, u32::MAX)).map(|&(_, ifindex)| ifindex));
+        for ifindex in due {
+            let Some(interface) = self.interfaces.get_mut(&ifindex) else { continue };
+            interface.neighbors.values_mut().for_each(|entry| entry.handle_timeout(now));
+            interface.report(&mut self.local, now);
+            interface.speak(&mut self.local, now);
+            interface.schedule(&mut self.deadlines);
+        }
+        self.close_window(now);
     }
 
     fn advance(&mut self, now: Instant) {
         for interface in self.interfaces.values_mut() {
             interface.report(&mut self.local, now);
             interface.speak(&mut self.local, now);
+            interface.schedule(&mut self.deadlines);
         }
         self.close_window(now);
     }
 
-    fn window_closes(&self) -> Option<Instant> {
-        Some(discovery::closes(self.window?, self.local.config.timers.hold, self.interfaces.values()))
-    }
-
     fn close_window(&mut self, now: Instant) {
-        if self.window_closes().is_some_and(|closes| closes <= now) {
-            self.window = None;
+        let hold = self.local.config.timers.hold;
+        if self.window.take_if(|window| window.review(hold, self.interfaces.values(), now)).is_some() {
             self.local.events.push_back(Event::Discovered);
         }
     }
 
     /// When [`Self::handle_timeout`] is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.interfaces
-            .values()
-            .map(Interface::deadline)
-            .chain(self.window_closes())
-            .min()
-            .filter(|_| !self.silent)
+        let first = self.deadlines.first().map(|&(at, _)| at);
+        first.into_iter().chain(self.window.as_ref().map(Window::deadline)).min().filter(|_| !self.silent)
     }
 
     /// The next piece of news.
