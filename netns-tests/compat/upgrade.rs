@@ -105,6 +105,20 @@ fn await_calm(lab: &Lab) {
 }
 
 #[test]
+fn an_upgrade_keeps_a_group_for_each_of_many_destinations() {
+    let lab = Lab::ring(20).binary(&released()).converged();
+    let r0 = lab.node("r0");
+    let monitor = r0.monitor();
+    lab.set_binary("r0", &current());
+    r0.restart(Signal::SIGTERM);
+    lab.converge();
+    assert_eq!(monitor.finish(), [""; 0]);
+    lab.link_down("r1", "r2");
+    lab.await_routes();
+    wait_until("the rerouted destinations to share", || r0.ip_json("nexthop show groups").len() < 19);
+}
+
+#[test]
 fn an_upgrade_node_by_node_loses_no_packet_writes_no_route_and_keeps_the_state() {
     let lab = fabric::plan().binary(&released()).converged();
     fill_state(&lab);
