@@ -181,16 +181,18 @@ impl Store {
         let current = self.entry(&value.key);
         let bytes = match &value.value {
             // A copy, because the slice would keep its whole message in memory.
-            Some(bytes) => Some(Bytes::copy_from_slice(bytes)),
+            Some(bytes) => Some((Bytes::copy_from_slice(bytes), Shared::default())),
             None => current.and_then(|(_, held)| patch::apply(value, &held.value)),
         };
         let record = match (bytes, current) {
-            (Some(bytes), _) => {
+            (Some((bytes, shared)), _) => {
                 let originator = value
                     .originator
                     .parse()
                     .map_err(|_| Refusal::Invalid("the originator is no node name"))?;
-                Record::new(value.version, originator, bytes, value.writer)
+                let mut record = Record::new(value.version, originator, bytes, value.writer);
+                record.shared = shared;
+                record
             }
             (None, Some((_, held)))
                 if held.hash == value.hash
@@ -253,9 +255,12 @@ impl Store {
             } else {
                 Merged::Value
             };
-        if let Some(held) = held {
-            record.shared =
-                if merged == Merged::Ttl { held.shared } else { Shared::between(&held.value, &record.value) };
+        match held {
+            Some(held) if merged == Merged::Ttl => record.shared = held.shared.clone(),
+            Some(held) if record.shared.is_nothing() => {
+                record.shared = Shared::between(key, &held.value, &record.value)
+            }
+            _ => {}
         }
         self.remove(key);
         self.account(key, &record, |total, amount| total + amount);
