@@ -75,6 +75,8 @@ pub(crate) struct Process {
     pub(crate) initialized: bool,
     /// The earliest wake-up that is scheduled.
     pub(crate) wake_at: Option<Instant>,
+    /// Until when its last turn keeps it from taking another.
+    pub(crate) busy_until: Instant,
 }
 
 pub(crate) fn ifindex(link: usize) -> u32 {
@@ -167,8 +169,17 @@ impl Host {
         node.handle(Input::Forwarding(self.forwarding), now);
         node.handle(self.learnt_routes(), now);
         self.process = Some(
-            Process { node, spark, prober, fib, updates: VecDeque::new(), initialized: false, wake_at: None }
-                .into(),
+            Process {
+                node,
+                spark,
+                prober,
+                fib,
+                updates: VecDeque::new(),
+                initialized: false,
+                wake_at: None,
+                busy_until: now,
+            }
+            .into(),
         );
     }
 }

@@ -70,6 +70,8 @@ pub struct World {
     pub floods: u64,
     /// With this many, the run fails. Routes that oscillate would take long to simulate.
     pub flood_limit: u64,
+    /// How long an agent's turn takes for each of its links. What arrives meanwhile is taken together in the next.
+    pub turn_per_link: Duration,
     /// Whether floods vanish, which QUIC would never allow.
     pub drops_floods: bool,
     /// Whether hosts keep a [`Trace`].
@@ -112,6 +114,7 @@ impl World {
             rng: fastrand::Rng::with_seed(seed),
             floods: 0,
             flood_limit: u64::MAX,
+            turn_per_link: Duration::ZERO,
             drops_floods: false,
             tracing: false,
             verbose: false,
@@ -340,12 +343,11 @@ impl World {
     }
 
     fn wake(&mut self, node: usize, delay: Duration) {
-        let at = self.now + delay;
-        if let Some(process) =
-            self.hosts[node].process.as_mut().filter(|process| process.wake_at.is_none_or(|other| at < other))
-        {
+        let Some(process) = &mut self.hosts[node].process else { return };
+        let at = (self.now + delay).max(process.busy_until);
+        if process.wake_at.is_none_or(|other| at < other) {
             process.wake_at = Some(at);
-            self.schedule(delay, Event::Wake(node));
+            self.schedule(at - self.now, Event::Wake(node));
         }
     }
 
@@ -365,6 +367,7 @@ impl World {
             return;
         };
         process.wake_at = None;
+        process.busy_until = now + self.turn_per_link * host.interfaces.len() as u32;
         let writes = host.kernel.writes();
         while let Some((_, update)) = process.updates.pop_front_if(|(at, _)| *at <= now) {
             process.fib.update(update, now);

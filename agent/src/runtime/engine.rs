@@ -22,7 +22,7 @@ use super::{
     events::Recorder,
     handle::{Call, Handle, Shared},
     inbox::Inbox,
-    learning,
+    learning, overload,
     probes::Probes,
     route_watch::RouteWatchers,
     saver::Saver,
@@ -350,6 +350,7 @@ impl Engine {
                 }
             }
             Output::Changes(changes) => {
+                overload::set_fabric_size(self.node.known_nodes());
                 self.trimmer.keys_changed(changes.len());
                 self.events.note(&changes, *self.phase.borrow() == Phase::Initialized);
                 self.subscribers.publish(&changes);

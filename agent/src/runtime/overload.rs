@@ -5,6 +5,7 @@
 //! CPU therefore pauses between its turns. One that gets a CPU when it asks never does.
 
 use std::{
+    cell::Cell,
     fs::File,
     os::unix::fs::FileExt,
     thread,
@@ -19,8 +20,26 @@ const GAIN: u32 = 3;
 const CREDIT: Duration = Duration::from_millis(40);
 /// It stays well below the time in which a peer's connection counts as stalled.
 const LONGEST: Duration = Duration::from_millis(120);
+/// In a large fabric's start each turn costs more and less is at stake, so it may be this long for each node.
+const LONGEST_PER_NODE: Duration = Duration::from_millis(2);
+const LONGEST_AT_START: Duration = Duration::from_millis(500);
+const START: Duration = Duration::from_secs(30);
 /// The spacing shrinks by this fraction of the time that passes.
 const RECOVERY: u32 = 8;
+
+thread_local! {
+    static NODES: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Tells the calling thread's governor how many nodes the fabric is known to have.
+pub(super) fn set_fabric_size(nodes: usize) {
+    NODES.set(nodes.try_into().unwrap_or(u32::MAX));
+}
+
+/// The longest spacing for an agent of this `age`.
+fn longest(nodes: u32, age: Duration) -> Duration {
+    if age < START { (LONGEST_PER_NODE * nodes).clamp(LONGEST, LONGEST_AT_START) } else { LONGEST }
+}
 
 /// What the kernel has counted for a thread.
 #[derive(Clone, Copy, Default)]
@@ -37,11 +56,11 @@ struct Pressure {
 
 impl Pressure {
     /// Takes the thread's totals after a turn, `elapsed` after the last. Returns how far apart the turns should be.
-    fn spacing(&mut self, times: Times, elapsed: Duration) -> Duration {
+    fn spacing(&mut self, times: Times, elapsed: Duration, longest: Duration) -> Duration {
         let last = std::mem::replace(&mut self.times, times);
         let gained = times.queueing.saturating_sub(last.queueing) * GAIN;
         let lost = times.running.saturating_sub(last.running) * FAIR_WAIT * GAIN + elapsed / RECOVERY;
-        self.level = (self.level + gained).saturating_sub(lost).min(CREDIT + LONGEST);
+        self.level = (self.level + gained).saturating_sub(lost).min(CREDIT + longest);
         self.level.saturating_sub(CREDIT)
     }
 }
@@ -49,6 +68,7 @@ impl Pressure {
 pub(super) struct Governor {
     schedstat: File,
     pressure: Pressure,
+    started: Instant,
     last_turn: Instant,
 }
 
@@ -56,7 +76,12 @@ impl Governor {
     /// For the calling thread. `None` on a kernel that keeps no such statistics.
     pub(super) fn new() -> Option<Self> {
         let schedstat = File::open("/proc/thread-self/schedstat").ok()?;
-        let mut governor = Self { schedstat, pressure: Pressure::default(), last_turn: Instant::now() };
+        let mut governor = Self {
+            schedstat,
+            pressure: Pressure::default(),
+            started: Instant::now(),
+            last_turn: Instant::now(),
+        };
         governor.pressure.times = governor.times()?;
         Some(governor)
     }
@@ -73,7 +98,10 @@ impl Governor {
     pub(super) fn turn_ended(&mut self) {
         let Some(times) = self.times() else { return };
         let elapsed = self.last_turn.elapsed();
-        let pause = self.pressure.spacing(times, elapsed).saturating_sub(elapsed);
+        let pause = self
+            .pressure
+            .spacing(times, elapsed, longest(NODES.get(), self.started.elapsed()))
+            .saturating_sub(elapsed);
         thread::sleep(pause);
         self.pressure.level = self.pressure.level.saturating_sub(pause / RECOVERY);
         self.last_turn = Instant::now();
@@ -91,7 +119,7 @@ mod tests {
             let [running, queueing, elapsed] = turn.map(Duration::from_millis);
             let Times { running: ran, queueing: queued } = pressure.times;
             pressure
-                .spacing(Times { running: ran + running, queueing: queued + queueing }, elapsed)
+                .spacing(Times { running: ran + running, queueing: queued + queueing }, elapsed, LONGEST)
                 .as_millis()
         };
         turns.iter().map(spacing).collect()
@@ -104,5 +132,12 @@ mod tests {
         assert_eq!(spacings(&[[1, 10, 1000]; 50]), [0; 50]);
         let overloaded = [[1, 15, 16]; 5].into_iter().chain([[1, 0, 1600]]);
         assert_eq!(spacings(&Vec::from_iter(overloaded)), [0, 34, 71, 108, 120, 0]);
+    }
+
+    #[test]
+    fn only_the_start_of_a_large_fabric_has_longer_pauses() {
+        let cases = [(30, 1), (100, 1), (10_000, 1), (10_000, 30)];
+        let limits = cases.map(|(nodes, age)| longest(nodes, Duration::from_secs(age)).as_millis());
+        assert_eq!(limits, [120, 200, 500, 120]);
     }
 }

@@ -106,8 +106,7 @@ fn a_restart_into_other_next_hops_replaces_no_shared_group() {
         host.restart(config);
         host.update(join(fabric(0..30, &[3]), fabric(30..40, &[4])));
         let operations = host.fib.history(TxnFilter::default()).into_iter().flat_map(|txn| txn.operations);
-        let replaced =
-            operations.filter(|it| it.key.starts_with("group/") && it.action == Action::Update);
+        let replaced = operations.filter(|it| it.key.starts_with("group/") && it.action == Action::Update);
         assert_eq!(replaced.count(), 0);
         assert_eq!([0, 79].map(|n| host.kernel.routes()[&prefix(n)].clone()), [hops(&[3]), hops(&[4])]);
     }

@@ -13,6 +13,9 @@ use weft_tests::{Plan, Pods, World, chaos};
 const USAGE: &str =
     "usage: simulate seed N | seeds FROM TO | grid ROWS COLUMNS | clos SPINES LEAVES | pods COUNT LEAVES";
 
+/// With turns that take no time, a spine of hundreds of links would be polled for each packet alone.
+const TURN_PER_LINK: Duration = Duration::from_micros(10);
+
 fn main() -> ExitCode {
     let args: Vec<String> = env::args().skip(1).collect();
     let numbers: Option<Vec<usize>> = args.iter().skip(1).map(|text| text.parse().ok()).collect();
@@ -62,6 +65,7 @@ fn seeds(from: usize, to: usize, verbose: bool) -> ExitCode {
 fn converge(plan: Plan) -> ExitCode {
     let (nodes, links, began) = (plan.nodes.len(), plan.links.len(), Instant::now());
     let mut world = World::new(plan, 0);
+    world.turn_per_link = TURN_PER_LINK;
     world.start_all();
     let cold = world.converge();
     println!(

@@ -55,6 +55,30 @@ fn in_a_dense_clos_an_update_costs_a_message_a_node_and_at_most_one_more_later()
 }
 
 #[test]
+fn a_dense_start_sends_no_leaf_its_keys_over_every_link() {
+    let world = World::converged(without_anti_entropy(Plan::clos(12, 48)));
+    let counters = Vec::from_iter((12..60).map(|leaf| world.store(leaf, 0).counters()));
+    let updates: u64 = counters.iter().map(|it| it.updates).sum();
+    let received: u64 = counters.iter().map(|it| it.values_received).sum();
+    assert!(received < 3 * updates, "{received} values for {updates} updates");
+}
+
+#[test]
+fn a_link_that_never_comes_up_holds_back_no_other_for_long() {
+    let mut world = World::new(Plan::clos(4, 8), 0);
+    // The leaves hear this spine, and never sync with it.
+    world.hosts[3].firewalled = true;
+    for node in 0..12 {
+        world.start(node);
+        world.run_for(ms(15));
+    }
+    world.run_for(secs(5));
+    for leaf in 5..12 {
+        assert_eq!(world.hosts[4].kernel.routes()[&Plan::loopback(leaf)].len(), 3);
+    }
+}
+
+#[test]
 fn the_nodes_elect_one_root_and_another_whenever_it_goes() {
     let mut world = World::converged(without_anti_entropy(Plan::clos(6, 8)));
     for survivors in [14, 13, 12] {

@@ -292,9 +292,12 @@ impl Config {
 
     /// The metric under the interface's own name, or else under the longest glob that matches it.
     pub(crate) fn link_metric(&self, interface: &str) -> Option<Metric> {
-        let matching = self.link_metrics.iter().filter(|(glob, _)| glob.pattern.matches(interface));
-        let best = matching
-            .max_by_key(|(glob, _)| (glob.pattern.as_str() == interface, glob.pattern.as_str().len()));
+        let all = self.link_metrics.iter();
+        let exact = all
+            .clone()
+            .find(|(glob, _)| glob.pattern.as_str() == interface && glob.pattern.matches(interface));
+        let matching = all.filter(|(glob, _)| glob.pattern.matches(interface));
+        let best = exact.or_else(|| matching.max_by_key(|(glob, _)| glob.pattern.as_str().len()));
         best.map(|(_, metric)| *metric)
     }
 

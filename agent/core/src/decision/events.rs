@@ -11,7 +11,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use weft_proto::{AreaName, NodeName, wire::routing::AdjacencyDb};
 
-use super::{Graph, Spf, TopologyLink, topology};
+use super::{Graph, Spf, TopologyLink, graph::Edge, topology};
 use crate::{NodeId, route::Drain};
 
 /// How many events are kept.
@@ -117,18 +117,18 @@ struct AreaView {
 }
 
 /// The links of `node` that carry traffic both ways or are drained, by what tells them apart.
-fn links_of(graph: &Graph, node: &NodeName) -> BTreeMap<(String, String, u32, u32), TopologyLink> {
-    let links = graph.id(node.as_str()).into_iter().flat_map(|id| topology::ready_links(graph, id));
-    links.map(|link| ((link.a.clone(), link.b.clone(), link.a_ifindex, link.b_ifindex), link)).collect()
+fn links_of(graph: &Graph, node: &NodeName) -> BTreeMap<(NodeId, u32, u32), (Edge, Edge)> {
+    let links = graph.id(node.as_str()).into_iter().flat_map(|id| graph.ready_edges(id));
+    links.map(|(edge, back)| (edge.link(), (edge, back))).collect()
 }
 
 impl AreaView {
     fn take(&mut self, Sighting { node, value, .. }: &Sighting) -> Vec<(EventKind, Subject)> {
-        let drain_of = |graph: &Graph| graph.id(node.as_str()).map_or(Drain::None, |id| graph.node(id).drain);
+        let drain_of =
+            |graph: &Graph| graph.id(node.as_str()).map_or(Drain::None, |id| graph.advertised_drain(id));
         let (old_drain, mut old_links) = (drain_of(&self.graph), links_of(&self.graph, node));
         let db = value.clone().and_then(|value| AdjacencyDb::decode(value).ok());
         self.graph.set(node, db.as_ref());
-        self.graph.resolve();
         let (drain, mut events) = (drain_of(&self.graph), Vec::new());
         // The key of a node that has left ends its drain by expiring, which puts nothing into service.
         if drain != old_drain && db.is_some_and(|db| !db.adjacencies.is_empty()) {
@@ -139,22 +139,24 @@ impl AreaView {
             };
             events.push((kind, Subject::Node(node.clone())));
         }
+        let subject = |edges| Subject::Link(topology::ready_link(&self.graph, edges));
         for (key, link) in links_of(&self.graph, node) {
             let kind = match old_links.remove(&key) {
                 None => EventKind::LinkUp,
-                Some(old) if !old.drained && link.drained => EventKind::LinkDrained,
-                Some(old) if old.drained && !link.drained => EventKind::LinkUndrained,
+                Some((old, _)) if !old.drained && link.0.drained => EventKind::LinkDrained,
+                Some((old, _)) if old.drained && !link.0.drained => EventKind::LinkUndrained,
                 // A soft drain of the node changes the cost of all its links, and is told once.
                 Some(old) if old != link && drain == old_drain => EventKind::LinkCost,
                 Some(_) => continue,
             };
-            events.push((kind, Subject::Link(link)));
+            events.push((kind, subject(link)));
         }
-        events.extend(old_links.into_values().map(|link| (EventKind::LinkDown, Subject::Link(link))));
+        events.extend(old_links.into_values().map(|link| (EventKind::LinkDown, subject(link))));
         events
     }
 
     fn count_reached(&mut self) -> Vec<(EventKind, Subject)> {
+        self.graph.resolve();
         self.graph.compact();
         let spf = Spf::run(&self.graph, NodeId::SELF);
         let others = self.graph.nodes().filter(|&(id, _)| id != NodeId::SELF && spf.cost(id).is_some());

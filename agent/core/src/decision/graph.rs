@@ -45,7 +45,7 @@ pub(super) struct Edge {
 
 impl Edge {
     /// What tells it from the node's other edges, which are sorted by this.
-    fn link(&self) -> (NodeId, u32, u32) {
+    pub(super) fn link(&self) -> (NodeId, u32, u32) {
         (self.to, self.ifindex, self.remote_ifindex)
     }
 }
@@ -328,6 +328,19 @@ impl Graph {
             cost: ours.metric + ours.penalty + theirs.penalty,
             drained: ours.drained || theirs.drained,
         })
+    }
+
+    /// Both directions of each link of `id` that neither end holds back. It needs no [`Self::resolve`].
+    pub(super) fn ready_edges(&self, id: NodeId) -> impl Iterator<Item = (Edge, Edge)> {
+        let links = self.node(id).half_links().iter();
+        links.filter_map(move |ours| {
+            Some((self.edge(id, ours)?, self.edge(ours.to, self.reverse(id, ours)?)?))
+        })
+    }
+
+    /// The drain in the key of `id`. It needs no [`Self::resolve`].
+    pub(super) fn advertised_drain(&self, id: NodeId) -> Drain {
+        self.node(id).advertised.as_ref().map_or(Drain::None, |advertised| advertised.drain)
     }
 
     /// Brings the edges up to date. Returns how they changed, and whose keys did.

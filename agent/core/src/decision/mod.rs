@@ -63,7 +63,7 @@ pub(crate) use summary::{ActiveSummary, Disaggregated};
 pub use topology::{AreaTopology, Destination, PathError, Paths, Step, TopologyLink, TopologyNode};
 use weft_fib::{RibUpdate, Target};
 use weft_proto::{
-    AreaName, NodeName, Prefix,
+    AreaName, Metric, NodeName, Prefix,
     wire::{
         kvstore::Progress,
         routing::{AdjacencyDb, SidDb},
@@ -298,6 +298,12 @@ impl Decision {
             .map_or(0, |distance| distance + 1)
     }
 
+    /// Whether the last SPF reached `node` without a link of last resort.
+    pub(crate) fn has_ready_way(&self, area: &AreaName, node: &NodeName) -> bool {
+        let reach = self.area(area).and_then(|area| self.areas[area].reach(node));
+        reach.is_some_and(|(_, cost)| cost < Metric::MAX.get().into())
+    }
+
     pub(crate) fn needs_spf(&self) -> bool {
         self.areas.iter().any(AreaState::needs_spf)
     }
@@ -314,6 +320,10 @@ impl Decision {
             .iter_enumerated()
             .any(|(id, area)| area.graph.has_lost_link() || self.orders_by_timer(id));
         self.spf_limit.ready_at(now).max(if is_urgent { now } else { self.unhurried_limit.ready_at(now) })
+    }
+
+    pub(crate) fn known_nodes(&self) -> usize {
+        self.areas.iter().map(|area| area.graph.nodes().len()).sum()
     }
 
     pub(crate) fn spf_cost(&self) -> Duration {

@@ -153,22 +153,17 @@ fn links(graph: &Graph) -> Vec<TopologyLink> {
     links
 }
 
-/// The links of the node `id` that neither end holds back.
-pub(super) fn ready_links(graph: &Graph, id: NodeId) -> impl Iterator<Item = TopologyLink> {
-    graph.node(id).edges.iter().filter_map(move |edge| {
-        let back = way_back(graph, id, edge)?;
-        Some(match graph.node(id).name < graph.node(edge.to).name {
-            true => link(graph, id, edge, Some(back)),
-            false => link(graph, edge.to, back, Some(edge)),
-        })
-    })
+/// The link with these two directions.
+pub(super) fn ready_link(graph: &Graph, (edge, back): (Edge, Edge)) -> TopologyLink {
+    match graph.node(back.to).name < graph.node(edge.to).name {
+        true => link(graph, back.to, &edge, Some(&back)),
+        false => link(graph, edge.to, &back, Some(&edge)),
+    }
 }
 
 fn way_back<'a>(graph: &'a Graph, from: NodeId, edge: &Edge) -> Option<&'a Edge> {
-    let mut edges = graph.node(edge.to).edges.iter();
-    edges.find(|back| {
-        (back.to, back.ifindex, back.remote_ifindex) == (from, edge.remote_ifindex, edge.ifindex)
-    })
+    let edges = &graph.node(edge.to).edges;
+    edges.get(edges.binary_search_by_key(&(from, edge.remote_ifindex, edge.ifindex), Edge::link).ok()?)
 }
 
 fn link(graph: &Graph, from: NodeId, edge: &Edge, back: Option<&Edge>) -> TopologyLink {

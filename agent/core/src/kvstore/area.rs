@@ -45,6 +45,8 @@ pub struct Area {
     pub(super) comparisons: Vec<Comparison>,
     /// What peers have said of ordered updates. `None` is a new session, or none, in which nothing has been said.
     heard: BTreeMap<NodeName, Option<Progress>>,
+    /// How often the state of a peer has changed.
+    pub(super) peer_changes: u64,
     /// Whether a first sync has ever been done, with any peer.
     pub(super) has_synced: bool,
     /// Whether routing keys under our name that we do not hold are withdrawn as they turn up.
@@ -73,6 +75,7 @@ impl Area {
             patched_bytes: 0,
             comparisons: Vec::new(),
             heard: BTreeMap::new(),
+            peer_changes: 0,
             has_synced: false,
             withdraws_leftovers: false,
             last_sync: 0,
@@ -224,12 +227,19 @@ impl Area {
         let round = self.churn.changed(now);
         let (round, rest_at) =
             (if is_reserved(key) && !self.has_older_node { round } else { now }, now + self.churn.rest(now));
+        let awaits_tree = from.is_some()
+            && is_reserved(key)
+            && !self.has_older_node
+            && self.tree.as_ref().is_some_and(Tree::elects_among_many);
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
+
             session.pace.store_changed(rest_at);
             if Some(name) == from {
                 session.outbox.cancel(key);
-            } else if session.pace.admits(session.outbox.len() == 0, round, now) {
+            } else if !(awaits_tree && session.pace.awaits_election(rest_at, now))
+                && session.pace.admits(session.outbox.len() == 0, round, now)
+            {
                 session.queue(key, merged);
             }
         }
@@ -289,6 +299,7 @@ impl Area {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
             peer.session = Some(Session::new(self.node < *name, theirs, now));
             self.heard.insert(name.clone(), None);
+            self.peer_changes += 1;
             if let Some(tree) = &mut self.tree {
                 tree.add(name, theirs);
             }
@@ -299,6 +310,7 @@ impl Area {
         let session = self.peers.get_mut(name).and_then(|peer| peer.session.take());
         if session.is_some() {
             self.heard.insert(name.clone(), None);
+            self.peer_changes += 1;
         }
         if session.is_some_and(|session| session.is_comparing()) {
             self.comparisons.push(Comparison {
@@ -325,7 +337,7 @@ impl Area {
             return;
         }
         let Some(session) = &mut peer.session else { return };
-        let mut values = Vec::new();
+        let (mut values, was_initialized) = (Vec::new(), session.initialized);
         match body {
             Body::Want(want) => {
                 for (key, _) in want.keys.iter().filter_map(|key| self.store.entry(key)) {
@@ -378,6 +390,7 @@ impl Area {
         }
         peer.progress = now;
         session.initialized |= session.initiator.as_ref().is_some_and(sync::Initiator::is_answered);
+        self.peer_changes += u64::from(session.initialized != was_initialized);
         peer.has_synced |= session.initialized;
         self.has_synced |= session.initialized;
         values.retain(|value| value.value.is_some());

@@ -5,6 +5,8 @@
 
 use std::time::{Duration, Instant};
 
+use weft_proto::wire::kvstore::Open;
+
 use super::tree::Part;
 
 /// How long a backup link holds a change back. It is what a silent failure of a branch costs.
@@ -13,12 +15,16 @@ const BACKUP_DELAY: Duration = Duration::from_millis(50);
 const HEAD_START: Duration = Duration::from_millis(10);
 /// A link that has missed changes and is in use for this long syncs. While the root changes, most are only for a moment.
 const SETTLING: Duration = Duration::from_millis(40);
+/// For so long a new link of a node with many is expected to be left out of the tree that is being elected.
+const ELECTION: Duration = Duration::from_secs(2);
 
 pub(crate) struct Pace {
     part: Part,
     backup_delay: Duration,
     /// Whether the peer knows what a digest of a store at rest is.
     guards: bool,
+    /// Until when it is new, if the peer takes part in elections.
+    new_until: Option<Instant>,
     /// Until when the outbox waits.
     held_until: Option<Instant>,
     /// Whether a change has skipped this link since the two stores were last compared.
@@ -30,16 +36,16 @@ pub(crate) struct Pace {
 }
 
 impl Pace {
-    pub(crate) fn new(leads: bool, guards: bool) -> Self {
+    pub(crate) fn new(leads: bool, theirs: Open, now: Instant) -> Self {
         Self {
             part: Part::Unsettled,
             backup_delay: if leads { BACKUP_DELAY - HEAD_START } else { BACKUP_DELAY },
-            guards,
+            guards: theirs.guards_tree,
+            new_until: theirs.elects.then(|| now + ELECTION),
             held_until: None,
             missed: false,
             catch_up_at: None,
             rest_at: None,
-
             doubt_at: None,
         }
     }
@@ -51,7 +57,8 @@ impl Pace {
         self.held_until = self.held_until.filter(|_| part != Part::Branch);
         let catch_up_at = match part {
             Part::Branch => Some(now),
-            Part::Unsettled | Part::Backup => self.catch_up_at.or(Some(now + SETTLING)),
+            Part::Unsettled if self.is_new(now) => self.new_until,
+            Part::Unsettled | Part::Backup => self.catch_up_at.into_iter().chain([now + SETTLING]).min(),
             Part::Skipped => None,
         };
         self.catch_up_at = catch_up_at.filter(|_| self.missed);
@@ -62,6 +69,20 @@ impl Pace {
         if self.doubt_at.take().is_some() || self.rest_at.is_some() || self.part == Part::Skipped {
             self.rest_at = self.guards.then_some(rest_at);
         }
+    }
+
+    fn is_new(&self, now: Instant) -> bool {
+        self.new_until.is_some_and(|until| now < until)
+    }
+
+    /// Whether a change leaves this link out although it has no part yet. The store will be at rest at `rest_at`.
+    pub(crate) fn awaits_election(&mut self, rest_at: Instant, now: Instant) -> bool {
+        let awaits = self.part == Part::Unsettled && self.is_new(now);
+        if awaits {
+            (self.missed, self.rest_at, self.catch_up_at) =
+                (true, Some(rest_at), self.catch_up_at.or(self.new_until));
+        }
+        awaits
     }
 
     /// Whether a change that may leave at `round` is to go into the outbox, which may be `empty` so far.

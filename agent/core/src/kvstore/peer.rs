@@ -95,7 +95,7 @@ impl Session {
         Self {
             initialized: false,
             outbox: Outbox::default(),
-            pace: Pace::new(leads, theirs.guards_tree),
+            pace: Pace::new(leads, theirs, now),
             patches: theirs.patches,
             initiator: None,
             responder: Responder::default(),

@@ -166,6 +166,11 @@ impl KvStore {
         })
     }
 
+    /// A count that rises whenever [`Self::peer_state`] may have changed for anybody.
+    pub(crate) fn peer_changes(&self) -> u64 {
+        self.areas.values().map(|area| area.peer_changes).sum()
+    }
+
     /// A node that is no peer in `area` is idle there.
     pub(crate) fn peer_state(&self, area: &AreaName, name: &NodeName) -> PeerState {
         self.get(area).and_then(|area| area.peers.get(name)).map_or(PeerState::Idle, |peer| peer.state())

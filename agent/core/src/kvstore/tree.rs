@@ -27,6 +27,8 @@ const BURST: Duration = Duration::from_millis(50);
 const MAX_ROOTS: usize = 256;
 /// With no more peers than this, an elected tree would save a node little, and send news the long way round a ring.
 const FEW_PEERS: usize = 2;
+/// With so many, a node that floods on all links until the tree stands would send most of a start many times over.
+const MANY_PEERS: usize = 8;
 
 /// What a link is to the floods.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +117,11 @@ impl Tree {
 
     pub(crate) fn part(&self, peer: &NodeName) -> Part {
         self.links.get(peer).map_or(Part::Unsettled, Link::part)
+    }
+
+    /// Whether an election is going to leave most of this node's links out.
+    pub(crate) fn elects_among_many(&self) -> bool {
+        self.configured.is_empty() && self.electors.len() >= MANY_PEERS
     }
 
     pub(crate) fn children(&self) -> impl Iterator<Item = &NodeName> {

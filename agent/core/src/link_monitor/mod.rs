@@ -30,7 +30,12 @@ pub use tunnel::tunnel_addresses;
 use weft_proto::{AreaName, Link, Metric, NodeName, wire::routing::Adjacency};
 use weft_spark::{Command, Neighbor, NeighborId, State, echo};
 
-use crate::{config::Config, intent::Intent, kvstore::PeerState, route::Drain};
+use crate::{
+    config::Config,
+    intent::Intent,
+    kvstore::{KvStore, PeerState},
+    route::Drain,
+};
 
 /// What a soft drain adds to a link's cost, in both directions.
 pub(crate) const SOFT_DRAIN_PENALTY: u32 = 100_000;
@@ -116,6 +121,8 @@ struct Adjacent {
     label: Option<u32>,
     rtt: RttMetric,
     connectivity: Connectivity,
+    /// Its state in the KvStore, and the store's count of changes when that was looked up.
+    peer: Option<(PeerState, u64)>,
     readiness: Readiness,
     probing: Probing,
     remote: Option<RemoteEnd>,
@@ -173,6 +180,8 @@ pub(crate) struct LinkMonitor {
     waiting: BTreeSet<(Instant, u32)>,
     /// What echo probes were last asked for.
     probed: Vec<echo::Target>,
+    /// Whether a link that is the only way to its neighbour has become ready since the adjacencies were advertised.
+    connects: bool,
     serial: u64,
 }
 
@@ -186,6 +195,7 @@ impl LinkMonitor {
             changes,
             waiting: BTreeSet::new(),
             probed: Vec::new(),
+            connects: false,
             serial: 0,
         }
     }
@@ -302,7 +312,7 @@ impl LinkMonitor {
             if adjacent.neighbor.peer != neighbor.peer {
                 adjacent.serial = self.serial;
             }
-            adjacent.neighbor = neighbor;
+            (adjacent.neighbor, adjacent.peer) = (neighbor, None);
         } else {
             let (label, connectivity) = (self.free_label(), Connectivity::new(neighbor.state));
             let rtt = RttMetric::default();
@@ -316,6 +326,7 @@ impl LinkMonitor {
                     label,
                     rtt,
                     connectivity,
+                    peer: None,
                     readiness,
                     probing: Probing::Untried,
                     remote: None,
@@ -332,13 +343,17 @@ impl LinkMonitor {
     /// `answered` is the last update that the FIB has dealt with.
     pub(crate) fn follow_progress(
         &mut self,
-        peer: impl Fn(&AreaName, &NodeName) -> PeerState,
+        kv: &KvStore,
+        has_other_way: impl Fn(&AreaName, &NodeName) -> bool,
         answered: u64,
         now: Instant,
     ) {
+        let changes = kv.peer_changes();
         for adjacent in self.adjacent.values_mut() {
             let (Neighbor { id, area, state, .. }, was_held) = (&adjacent.neighbor, adjacent.is_held());
-            let peer = area.as_ref().map_or(PeerState::Idle, |area| peer(area, &id.node));
+            adjacent.peer.take_if(|(_, seen)| *seen != changes);
+            let look_up = || area.as_ref().map_or(PeerState::Idle, |area| kv.peer_state(area, &id.node));
+            let (peer, _) = *adjacent.peer.get_or_insert_with(|| (look_up(), changes));
             adjacent.connectivity = adjacent.connectivity.next(peer != PeerState::Idle, *state, now);
             let held = adjacent.is_held();
             if held && !was_held {
@@ -354,8 +369,20 @@ impl LinkMonitor {
             };
             let readiness = adjacent.readiness.next(signals);
             self.changes.adjacencies |= held != was_held || readiness != adjacent.readiness;
+            if adjacent.readiness.is_advertised_as_held() && !readiness.is_advertised_as_held() {
+                self.connects |= !area.as_ref().is_some_and(|area| has_other_way(area, &id.node));
+            }
             adjacent.readiness = readiness;
         }
+    }
+
+    /// Whether more links are on their way, and those that have become ready lead to nodes that had a way before.
+    pub(crate) fn has_only_spare_news(&self) -> bool {
+        !self.connects && self.adjacent.values().any(|adjacent| adjacent.readiness.is_advertised_as_held())
+    }
+
+    pub(crate) fn advertised(&mut self) {
+        self.connects = false;
     }
 
     /// The first routes are about to be computed. The start does not go on until the kernel has them, so each link

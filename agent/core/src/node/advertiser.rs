@@ -21,6 +21,8 @@ const ADJACENCY_SPACING: Duration = Duration::from_millis(10);
 /// A key costs the area its links times its nodes, so each such pair spaces the versions of a large key by this much.
 const SPACING_PER_COPY: Duration = Duration::from_micros(60);
 const MAX_SPACING: Duration = Duration::from_secs(1);
+/// Links that only add to the ways to a neighbour wait for those that are still coming, for so many spacings.
+const PATIENCE: u32 = 8;
 /// Time for the withdrawals to reach the neighbours, before the connections close.
 const WITHDRAWAL_MARGIN: Duration = Duration::from_millis(50);
 /// Time for an upgraded node's prefixes to go out in their new form, before others may rely on that.
@@ -51,6 +53,19 @@ pub(super) struct Advertiser {
     /// The features of the last incarnation, which stand in for them until the upgrade is done.
     old_features: Option<(Features, Option<Instant>)>,
     rate_limit: RateLimit,
+    /// The adjacencies as they were last published, and until when news that connects nobody may wait after that.
+    published: TiVec<AreaId, AdjacencyDb>,
+    patient_until: Instant,
+    is_waiting: bool,
+}
+
+/// Whether `new` is `old` with at most some holds ended.
+fn only_releases(old: &AdjacencyDb, new: &AdjacencyDb) -> bool {
+    let mut expected = old.clone();
+    for (old, new) in expected.adjacencies.iter_mut().zip(&new.adjacencies) {
+        old.held &= new.held;
+    }
+    expected == *new
 }
 
 impl Advertiser {
@@ -65,6 +80,9 @@ impl Advertiser {
             features,
             old_features: None,
             rate_limit: RateLimit::new(ADJACENCY_SPACING, now),
+            published: TiVec::new(),
+            patient_until: now,
+            is_waiting: false,
         }
     }
 
@@ -87,7 +105,7 @@ impl Advertiser {
     }
 
     pub(super) fn adjacencies_changed(&mut self, urgent: bool) {
-        self.adjacencies_due = true;
+        (self.adjacencies_due, self.is_waiting) = (true, false);
         self.urgent |= urgent;
     }
 
@@ -133,16 +151,29 @@ impl Advertiser {
     }
 
     pub(super) fn may_publish_adjacencies(&self, now: Instant) -> bool {
-        self.adjacencies_due && (self.urgent || self.rate_limit.is_ready(now))
+        self.adjacencies_due && (self.urgent || self.turn(now) <= now)
+    }
+
+    fn turn(&self, now: Instant) -> Instant {
+        self.rate_limit.ready_at(now).max(if self.is_waiting { self.patient_until } else { now })
+    }
+
+    /// More links are coming, and those that have come connect nobody. Returns whether `dbs` waits for the rest.
+    pub(super) fn waits_with(&mut self, dbs: &TiVec<AreaId, AdjacencyDb>, now: Instant) -> bool {
+        self.is_waiting = !self.urgent
+            && now < self.patient_until
+            && self.published != *dbs
+            && self.published.iter().zip(dbs).all(|(old, new)| only_releases(old, new));
+        self.is_waiting
     }
 
     pub(super) fn publish_adjacencies(
         &mut self,
-        dbs: &TiVec<AreaId, AdjacencyDb>,
+        dbs: TiVec<AreaId, AdjacencyDb>,
         kv: &mut KvStore,
         now: Instant,
     ) {
-        self.adjacencies_due = false;
+        (self.adjacencies_due, self.is_waiting) = (false, false);
         let urgent = std::mem::take(&mut self.urgent);
         let mut spacing = Duration::ZERO;
         for (area, db) in dbs.iter_enumerated() {
@@ -157,6 +188,8 @@ impl Advertiser {
         }
         // Losses that did not wait their turn leave no debt beyond the last of them.
         self.rate_limit.spend_at_most(spacing, now);
+        self.patient_until = self.patient_until.max(now + (spacing * PATIENCE).min(MAX_SPACING));
+        self.published = dbs;
     }
 
     /// Takes over the `prefix:` keys of the last incarnation. A `warm` node leaves them as they are for now.
@@ -188,7 +221,9 @@ impl Advertiser {
     pub(super) fn publish_prefixes(&mut self, prefixes: &mut PrefixManager, kv: &mut KvStore, now: Instant) {
         for (area, shards) in prefixes.poll().into_iter_enumerated() {
             // The adjacency key says how many shards there are.
-            self.adjacencies_due |= !shards.is_empty();
+            if !shards.is_empty() {
+                self.adjacencies_changed(false);
+            }
             let store = self.store(kv, area);
             for (shard, value) in shards {
                 match value {
@@ -240,7 +275,7 @@ impl Advertiser {
 
     /// When the adjacencies may next be published, if they need to be.
     pub(super) fn publishing_deadline(&self, now: Instant) -> Option<Instant> {
-        let due = self.adjacencies_due.then(|| self.rate_limit.ready_at(now));
+        let due = self.adjacencies_due.then(|| self.turn(now));
         due.into_iter().chain(self.old_features.and_then(|(_, until)| until)).min()
     }
 

@@ -365,7 +365,8 @@ impl Node {
     fn follow_links(&mut self, now: Instant) {
         self.follow_peers(now);
         self.links.follow_progress(
-            |area, name| self.kv.peer_state(area, name),
+            &self.kv,
+            |area, name| self.decision.has_ready_way(area, name),
             self.programmer.last_answered(),
             now,
         );
@@ -572,7 +573,10 @@ impl Node {
         for db in &mut dbs {
             transit::add_penalty(db);
         }
-        self.advertiser.publish_adjacencies(&dbs, &mut self.kv, now);
+        if !(self.links.has_only_spare_news() && self.advertiser.waits_with(&dbs, now)) {
+            self.links.advertised();
+            self.advertiser.publish_adjacencies(dbs, &mut self.kv, now);
+        }
     }
 
     fn publish_sid(&mut self, now: Instant) {

@@ -77,6 +77,11 @@ pub struct Label {
 }
 
 impl Node {
+    /// About how many nodes this one has heard of, counted once in each area.
+    pub fn known_nodes(&self) -> usize {
+        self.decision.known_nodes()
+    }
+
     /// The config in force.
     pub fn config(&self) -> &Arc<Config> {
         &self.config
