@@ -17,6 +17,7 @@ mod restart;
 mod routing;
 mod selection;
 mod services;
+mod shared_groups;
 mod soak;
 mod state;
 mod strangers;
