@@ -233,7 +233,6 @@ impl Area {
             && self.tree.as_ref().is_some_and(Tree::elects_among_many);
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
-
             session.pace.store_changed(rest_at);
             if Some(name) == from {
                 session.outbox.cancel(key);
@@ -257,7 +256,7 @@ impl Area {
     fn merge_from(&mut self, from: &NodeName, values: &[Value], now: Instant) {
         for value in values {
             self.counters.values_received += u64::from(value.value.is_some() || value.patch.is_some());
-            let session = self.peers.get_mut(from).and_then(|peer| peer.session.as_mut());
+            let peer = self.peers.get_mut(from);
             let base = value.patch.as_ref().and_then(|_| self.store.get(&value.key));
             self.patched_bytes += base.map_or(0, |base| base.value.len());
             let merged = match base {
@@ -275,14 +274,14 @@ impl Area {
                 // The flood has come round a loop, and ends here.
                 Err(Refusal::Same) => {
                     self.counters.duplicates += 1;
-                    if let Some(session) = session {
+                    if let Some(session) = peer.and_then(|peer| peer.session.as_mut()) {
                         session.outbox.cancel(&value.key);
                     }
                 }
                 Err(Refusal::Lost { .. } | Refusal::Expired) => self.counters.stale += 1,
                 Err(Refusal::NothingToRefresh) => {
-                    if let Some(session) = session {
-                        session.request_value(&value.key);
+                    if let Some(peer) = peer {
+                        peer.request_value(&value.key);
                     }
                 }
                 Err(refusal) => {
@@ -297,7 +296,7 @@ impl Area {
 
     pub(super) fn open_session(&mut self, name: &NodeName, theirs: Open, now: Instant) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
-            peer.session = Some(Session::new(self.node < *name, theirs, now));
+            peer.open(Session::new(self.node < *name, theirs, now));
             self.heard.insert(name.clone(), None);
             self.peer_changes += 1;
             if let Some(tree) = &mut self.tree {

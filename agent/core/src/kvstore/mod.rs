@@ -277,10 +277,7 @@ impl KvStore {
         }
         let announce = old.is_none_or(|old| old.manual.is_some() != origin.manual.is_some());
         let open = frame(open(area, origin));
-        area.peers
-            .entry(name.clone())
-            .or_insert(Peer { origin, session: None, progress: now, has_synced: false })
-            .origin = origin;
+        area.peers.entry(name.clone()).or_insert(Peer::new(origin, now)).origin = origin;
         if let Some(channel) = connection.channel() {
             channel.control.extend(announce.then_some(open));
             if let Some(theirs) = channel.opened.get(&area.name) {

@@ -44,9 +44,29 @@ pub(crate) struct Peer {
     pub(super) progress: Instant,
     /// Whether a first sync has ever been done, on this connection or an earlier one.
     pub(super) has_synced: bool,
+    /// Whether a flood has overtaken the `Open` that starts the session, with something that needs a value.
+    lacks_value: bool,
 }
 
 impl Peer {
+    pub(crate) fn new(origin: Origin, now: Instant) -> Self {
+        Self { origin, session: None, progress: now, has_synced: false, lacks_value: false }
+    }
+
+    pub(crate) fn open(&mut self, mut session: Session) {
+        // The peer's first sync may list its hashes as they were before that flood.
+        session.sync_due |= std::mem::take(&mut self.lacks_value);
+        self.session = Some(session);
+    }
+
+    /// A TTL update or a patch from this peer matches nothing in the store.
+    pub(crate) fn request_value(&mut self, key: &str) {
+        match &mut self.session {
+            Some(session) => session.request_value(key),
+            None => self.lacks_value = true,
+        }
+    }
+
     pub(crate) fn is_initialized(&self) -> bool {
         self.session.as_ref().is_some_and(|session| session.initialized)
     }
@@ -135,7 +155,7 @@ impl Session {
         }
     }
 
-    pub(crate) fn request_value(&mut self, key: &str) {
+    fn request_value(&mut self, key: &str) {
         if self.missing.len() < MAX_MISSING {
             self.missing.insert(key.into());
         } else {

@@ -183,3 +183,29 @@ fn an_area_must_be_named_only_where_there_are_several() {
     assert!(matches!(kv.choose(Some("north")), Err(AreaError::Unknown { .. })));
     assert!(kv.choose(Some("west")).is_ok() && Bench::new().kv.choose(None).is_ok());
 }
+
+#[test]
+fn a_refresh_that_overtakes_the_opening_of_its_session_is_made_up_for_by_a_sync() {
+    for is_overtaken in [false, true] {
+        // The other side leads, so this one starts no sync for the session's sake.
+        let settings = config("").kvstore.settings();
+        let mut bench =
+            Bench { kv: KvStore::new(name(5), [AreaName::default()], settings, 0, now()), now: now() };
+        bench.kv.set_neighbor(&AreaName::default(), &name(1), Some(1), bench.now);
+        bench.kv.handle(&name(1), PeerEvent::Connected, bench.now);
+        if is_overtaken {
+            let refresh = Value {
+                key: "k".into(),
+                version: 1,
+                originator: "r1".into(),
+                ttl_ms: 5000,
+                ttl_version: 1,
+                ..Value::default()
+            };
+            bench.receive(1, Body::Flood(Flood { values: vec![refresh], urgent: false }));
+        }
+        bench.receive(1, Body::Open(Open::default()));
+        bench.sent();
+        assert_eq!(bench.area().counters().syncs, u64::from(is_overtaken));
+    }
+}
