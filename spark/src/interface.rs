@@ -229,7 +229,7 @@ impl Interface {
     }
 
     /// Sends whatever is due.
-    pub(crate) fn speak(&mut self, local: &mut Local, now: Instant) {
+    fn speak(&mut self, local: &mut Local, now: Instant) {
         let handshakes: Vec<_> =
             self.neighbors.values_mut().filter_map(|e| e.poll_handshake(local, now)).collect();
         // A handshake lists our neighbours as a hello does.
@@ -312,6 +312,18 @@ impl Interface {
         }
         let packet = local.config.keys.seal(source, &packet.encode_to_vec());
         local.transmits.push_back(Transmit { ifindex: self.ifindex, source, packet });
+    }
+
+    /// Reports what has changed, sends what is due, and notes when it is next due.
+    pub(crate) fn advance(
+        &mut self,
+        local: &mut Local,
+        deadlines: &mut BTreeSet<(Instant, u32)>,
+        now: Instant,
+    ) {
+        self.report(local, now);
+        self.speak(local, now);
+        self.schedule(deadlines);
     }
 
     /// Brings its entry in `deadlines` up to date.

@@ -153,9 +153,7 @@ impl Spark {
         if let Err(cause) = taken {
             return interface.reject(source, cause, local, now);
         }
-        interface.report(local, now);
-        interface.speak(local, now);
-        interface.schedule(&mut self.deadlines);
+        interface.advance(local, &mut self.deadlines, now);
         if self.window.as_ref().is_some_and(|window| window.awaits(ifindex)) {
             self.close_window(now);
         }
@@ -170,18 +168,14 @@ impl Spark {
         for ifindex in due {
             let Some(interface) = self.interfaces.get_mut(&ifindex) else { continue };
             interface.neighbors.values_mut().for_each(|entry| entry.handle_timeout(now));
-            interface.report(&mut self.local, now);
-            interface.speak(&mut self.local, now);
-            interface.schedule(&mut self.deadlines);
+            interface.advance(&mut self.local, &mut self.deadlines, now);
         }
         self.close_window(now);
     }
 
     fn advance(&mut self, now: Instant) {
         for interface in self.interfaces.values_mut() {
-            interface.report(&mut self.local, now);
-            interface.speak(&mut self.local, now);
-            interface.schedule(&mut self.deadlines);
+            interface.advance(&mut self.local, &mut self.deadlines, now);
         }
         self.close_window(now);
     }

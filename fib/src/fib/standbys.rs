@@ -13,9 +13,10 @@ use std::{
     sync::Arc,
 };
 
+use super::computed::count_routes;
 use crate::{
     GroupKey, NextHop, Standby,
-    descriptors::{Group, GroupId, Key, Linux, ROUTE, South, Value},
+    descriptors::{Group, GroupId, Key, Linux, South, Value},
     kernel::{BUCKETS, buckets},
     scheduler::Scheduler,
 };
@@ -104,12 +105,7 @@ impl Standbys {
 
     /// Counts the desired routes, and returns the groups that have become large or are no longer.
     pub(super) fn weigh(&mut self, scheduler: &Scheduler<Linux>) -> Vec<GroupKey> {
-        let mut routes = BTreeMap::<GroupKey, usize>::new();
-        for (value, keys) in scheduler.desired_values(ROUTE) {
-            if let Some((group, _)) = value.group_and_family() {
-                *routes.entry(group).or_default() += keys;
-            }
-        }
+        let routes = count_routes(scheduler);
         let large = routes.into_iter().filter(|&(_, count)| count >= MANY_ROUTES).map(|(group, _)| group);
         let before = mem::replace(&mut self.large, large.collect());
         before.symmetric_difference(&self.large).copied().collect()

@@ -256,12 +256,13 @@ impl Graph {
 
     /// The edges that lead to `node`, each with the node that it starts from.
     pub(super) fn edges_into(&self, node: NodeId) -> impl Iterator<Item = (NodeId, &Edge)> {
-        self.node(node).edges.iter().filter_map(move |out| {
-            let theirs = &self.node(out.to).edges;
-            let at =
-                theirs.binary_search_by_key(&(node, out.remote_ifindex, out.ifindex), Edge::link).ok()?;
-            Some((out.to, &theirs[at]))
-        })
+        self.node(node).edges.iter().filter_map(move |out| Some((out.to, self.way_back(node, out)?)))
+    }
+
+    /// The other direction of an `edge` that starts at `from`.
+    pub(super) fn way_back(&self, from: NodeId, edge: &Edge) -> Option<&Edge> {
+        let edges = &self.node(edge.to).edges;
+        edges.get(edges.binary_search_by_key(&(from, edge.remote_ifindex, edge.ifindex), Edge::link).ok()?)
     }
 
     /// The MPLS label that makes `from` send a packet over `edge`.

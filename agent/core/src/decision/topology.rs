@@ -148,7 +148,7 @@ fn links(graph: &Graph) -> Vec<TopologyLink> {
     let mut links = Vec::new();
     for (id, node) in graph.nodes() {
         let edges = node.edges.iter().filter(|edge| node.name < graph.node(edge.to).name);
-        links.extend(edges.map(|edge| link(graph, id, edge, way_back(graph, id, edge))));
+        links.extend(edges.map(|edge| link(graph, id, edge, graph.way_back(id, edge))));
     }
     links
 }
@@ -159,11 +159,6 @@ pub(super) fn ready_link(graph: &Graph, (edge, back): (Edge, Edge)) -> TopologyL
         true => link(graph, back.to, &edge, Some(&back)),
         false => link(graph, edge.to, &back, Some(&edge)),
     }
-}
-
-fn way_back<'a>(graph: &'a Graph, from: NodeId, edge: &Edge) -> Option<&'a Edge> {
-    let edges = &graph.node(edge.to).edges;
-    edges.get(edges.binary_search_by_key(&(from, edge.remote_ifindex, edge.ifindex), Edge::link).ok()?)
 }
 
 fn link(graph: &Graph, from: NodeId, edge: &Edge, back: Option<&Edge>) -> TopologyLink {

@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use weft_proto::Prefix;
+use weft_proto::{Map, Prefix};
 
 use super::{sharing::Sharing, standbys::Standbys};
 use crate::{
@@ -54,6 +54,17 @@ pub(super) fn working<H: Copy, C: FromIterator<H>>(hops: &[H], works: impl Fn(&H
 
 pub(super) fn has_carrier(scheduler: &Scheduler<Linux>, ifindex: u32) -> bool {
     scheduler.actual(&Key::Carrier(ifindex)).is_some()
+}
+
+/// How many routes are desired on each group that has any.
+pub(super) fn count_routes(scheduler: &Scheduler<Linux>) -> Map<GroupKey, usize> {
+    let mut routes = Map::default();
+    for (value, keys) in scheduler.desired_values(ROUTE) {
+        if let Some((group, _)) = value.group_and_family() {
+            *routes.entry(group).or_default() += keys;
+        }
+    }
+    routes
 }
 
 impl Rib {
@@ -390,7 +401,13 @@ impl Rib {
     /// Brings the desired routes up to date with their groups' hops and with the preferred sources.
     fn revalue_routes(&self, scheduler: &mut Scheduler<Linux>) {
         let shapes = scheduler.desired_values(ROUTE).filter_map(|(value, _)| value.group_and_family());
-        let values: BTreeMap<_, _> = shapes
+        self.revalue(Vec::from_iter(shapes), scheduler);
+    }
+
+    /// The same for the routes of these groups and families alone.
+    fn revalue(&self, shapes: impl IntoIterator<Item = (GroupKey, bool)>, scheduler: &mut Scheduler<Linux>) {
+        let values: Map<_, _> = shapes
+            .into_iter()
             .map(|(group, ipv6)| ((group, ipv6), self.route_value(Target::Group(group), ipv6, scheduler)))
             .collect();
         scheduler.substitute(ROUTE, |value| values.get(&value.group_and_family()?).cloned());

@@ -2,29 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use weft_proto::{Map, Set};
+use weft_proto::Set;
 
-use super::{Rib, working};
+use super::{Rib, count_routes, working};
 use crate::{
-    GroupKey, Target,
-    descriptors::{Group, GroupId, Key, Linux, ROUTE, Value},
+    GroupKey,
+    descriptors::{Group, GroupId, Key, Linux, Value},
     fib::sharing::{FEW_GROUPS, FEW_ROUTES},
     scheduler::Scheduler,
 };
 
 /// Announcing so many routes of a replaced group takes the kernel about a millisecond.
 const MANY_ROUTES: usize = 256;
-
-/// How many routes are desired on each group that has any.
-fn count_routes(scheduler: &Scheduler<Linux>) -> Map<GroupKey, usize> {
-    let mut routes = Map::default();
-    for (value, keys) in scheduler.desired_values(ROUTE) {
-        if let Some((group, _)) = value.group_and_family() {
-            *routes.entry(group).or_default() += keys;
-        }
-    }
-    routes
-}
 
 impl Rib {
     /// The groups that could share. A standby belongs to one destination, and beside an inline family groups are few.
@@ -82,11 +71,7 @@ impl Rib {
             }
         }
         self.desire_pools(scheduler);
-        let shapes = moves.keys().flat_map(|&group| [(group, false), (group, true)]);
-        let values: Map<_, _> = shapes
-            .map(|(group, ipv6)| ((group, ipv6), self.route_value(Target::Group(group), ipv6, scheduler)))
-            .collect();
-        scheduler.substitute(ROUTE, |value| values.get(&value.group_and_family()?).cloned());
+        self.revalue(moves.keys().flat_map(|&group| [(group, false), (group, true)]), scheduler);
     }
 
     pub(super) fn desire_pools(&self, scheduler: &mut Scheduler<Linux>) {
