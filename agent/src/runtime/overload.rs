@@ -20,8 +20,11 @@ const GAIN: u32 = 3;
 const CREDIT: Duration = Duration::from_millis(40);
 /// It stays well below the time in which a peer's connection counts as stalled.
 const LONGEST: Duration = Duration::from_millis(120);
-/// In a large fabric's start each turn costs more and less is at stake, so it may be this long for each node.
-const LONGEST_PER_NODE: Duration = Duration::from_millis(2);
+/// The agents of a fabric this small are too few to keep a CPU busy while some of them pause, so they never do.
+const FEW_NODES: u32 = 24;
+/// Each further node adds this to the longest spacing.
+const LONGEST_PER_NODE: Duration = Duration::from_millis(3);
+/// In a large fabric's start each turn costs more and less is at stake.
 const LONGEST_AT_START: Duration = Duration::from_millis(500);
 const START: Duration = Duration::from_secs(30);
 /// The spacing shrinks by this fraction of the time that passes.
@@ -38,7 +41,8 @@ pub(super) fn set_fabric_size(nodes: usize) {
 
 /// The longest spacing for an agent of this `age`.
 fn longest(nodes: u32, age: Duration) -> Duration {
-    if age < START { (LONGEST_PER_NODE * nodes).clamp(LONGEST, LONGEST_AT_START) } else { LONGEST }
+    let limit = if age < START { LONGEST_AT_START } else { LONGEST };
+    (LONGEST_PER_NODE * nodes.saturating_sub(FEW_NODES)).min(limit)
 }
 
 /// What the kernel has counted for a thread.
@@ -96,12 +100,13 @@ impl Governor {
 
     /// The thread has nothing left to do, and is about to wait for more.
     pub(super) fn turn_ended(&mut self) {
+        let longest = longest(NODES.get(), self.started.elapsed());
+        if longest.is_zero() {
+            return;
+        }
         let Some(times) = self.times() else { return };
         let elapsed = self.last_turn.elapsed();
-        let pause = self
-            .pressure
-            .spacing(times, elapsed, longest(NODES.get(), self.started.elapsed()))
-            .saturating_sub(elapsed);
+        let pause = self.pressure.spacing(times, elapsed, longest).saturating_sub(elapsed);
         thread::sleep(pause);
         self.pressure.level = self.pressure.level.saturating_sub(pause / RECOVERY);
         self.last_turn = Instant::now();
@@ -135,9 +140,9 @@ mod tests {
     }
 
     #[test]
-    fn only_the_start_of_a_large_fabric_has_longer_pauses() {
-        let cases = [(30, 1), (100, 1), (10_000, 1), (10_000, 30)];
+    fn a_small_fabric_never_pauses_and_only_the_start_of_a_large_one_pauses_long() {
+        let cases = [(0, 1), (24, 1), (24, 30), (34, 30), (100, 1), (10_000, 1), (10_000, 30)];
         let limits = cases.map(|(nodes, age)| longest(nodes, Duration::from_secs(age)).as_millis());
-        assert_eq!(limits, [120, 200, 500, 120]);
+        assert_eq!(limits, [0, 0, 0, 30, 228, 500, 120]);
     }
 }
