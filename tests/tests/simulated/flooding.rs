@@ -5,6 +5,8 @@ use std::{collections::BTreeSet, time::Duration};
 use weft_tests::{Plan, Pods, World};
 
 use crate::{
+    areas::prefix,
+    initialization::advertise,
     kvstore::{get, put, write},
     ms, secs,
 };
@@ -66,16 +68,15 @@ fn a_dense_start_sends_no_leaf_its_keys_over_every_link() {
 #[test]
 fn a_link_that_never_comes_up_holds_back_no_other_for_long() {
     let mut world = World::new(Plan::clos(4, 8), 0);
-    // The leaves hear this spine, and never sync with it.
-    world.hosts[3].firewalled = true;
-    for node in 0..12 {
-        world.start(node);
-        world.run_for(ms(15));
-    }
+    let late = Vec::from_iter(world.plan.links_of(4).map(|(link, _)| link).skip(1));
+    late.iter().for_each(|&link| world.set_carrier(link, false));
+    world.start_all();
     world.run_for(secs(5));
-    for leaf in 5..12 {
-        assert_eq!(world.hosts[4].kernel.routes()[&Plan::loopback(leaf)].len(), 3);
-    }
+    // The leaf hears the last spine, and never syncs with it.
+    world.wires[late[2]].loses_large = true;
+    late.iter().for_each(|&link| world.set_carrier(link, true));
+    world.run_for(ms(800));
+    assert_eq!(world.hosts[5].kernel.routes()[&Plan::loopback(4)].len(), 3);
 }
 
 #[test]
@@ -147,6 +148,26 @@ fn no_silent_link_holds_an_update_up_for_100_ms_even_under_churn() {
             silence(&mut world, link, false);
             world.run_for(secs(2));
         }
+    }
+}
+
+#[test]
+fn a_link_that_has_just_come_up_goes_round_a_silent_one_within_100_ms_under_churn() {
+    // The spines have many peers, and r11 has too few to leave a link out.
+    let plan = without_anti_entropy(Plan::clos(2, 10));
+    let links = Vec::from_iter(plan.links_of(11).map(|(link, _)| link));
+    for silent in links {
+        let mut world = World::new(plan.clone(), 0);
+        world.start_all();
+        world.run_for(ms(600));
+        silence(&mut world, silent, true);
+        let version = |world: &World, node| get(world, node, "prefix:r2:0").unwrap().version;
+        advertise(&mut world, 2, &[prefix("fd02::/48")]);
+        for step in 0..10 {
+            advertise(&mut world, 3, &[prefix(&format!("fd03:{step}::/48"))]);
+            world.run_for(ms(10));
+        }
+        assert_eq!([version(&world, 2), version(&world, 11)], [2, 2], "link {silent}");
     }
 }
 

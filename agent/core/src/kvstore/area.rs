@@ -227,16 +227,13 @@ impl Area {
         let round = self.churn.changed(now);
         let (round, rest_at) =
             (if is_reserved(key) && !self.has_older_node { round } else { now }, now + self.churn.rest(now));
-        let awaits_tree = from.is_some()
-            && is_reserved(key)
-            && !self.has_older_node
-            && self.tree.as_ref().is_some_and(Tree::elects_among_many);
+        let may_wait = from.is_some() && is_reserved(key) && !self.has_older_node;
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
             session.pace.store_changed(rest_at);
             if Some(name) == from {
                 session.outbox.cancel(key);
-            } else if !(awaits_tree && session.pace.awaits_election(rest_at, now))
+            } else if !(may_wait && session.pace.awaits_election(rest_at, now))
                 && session.pace.admits(session.outbox.len() == 0, round, now)
             {
                 session.queue(key, merged);
@@ -296,12 +293,14 @@ impl Area {
 
     pub(super) fn open_session(&mut self, name: &NodeName, theirs: Open, now: Instant) {
         if let Some(peer) = self.peers.get_mut(name).filter(|peer| peer.session.is_none()) {
-            peer.open(Session::new(self.node < *name, theirs, now));
-            self.heard.insert(name.clone(), None);
-            self.peer_changes += 1;
+            let mut session = Session::new(self.node < *name, theirs, now);
             if let Some(tree) = &mut self.tree {
                 tree.add(name, theirs);
+                session.pace.set_part(tree.part(name), now);
             }
+            peer.open(session);
+            self.heard.insert(name.clone(), None);
+            self.peer_changes += 1;
         }
     }
 

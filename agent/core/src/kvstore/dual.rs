@@ -76,6 +76,12 @@ impl Route {
         self.distance.is_none() && self.search.is_none()
     }
 
+    /// Whether `neighbor` has a way to the same root.
+    pub(crate) fn shares_root_with(&self, neighbor: &NodeName) -> bool {
+        let both = self.distance.as_ref().zip(self.reported.get(neighbor));
+        both.is_some_and(|(ours, (theirs, _))| ours.root == theirs.root)
+    }
+
     /// Of the neighbours that are `eligible`, the one closest to the root.
     pub(crate) fn closest(&self, eligible: impl Fn(&NodeName) -> bool) -> Option<(&NodeName, &Distance)> {
         let closest = self.reported.iter().filter(|(name, _)| eligible(name)).min_by_key(|(_, order)| *order);

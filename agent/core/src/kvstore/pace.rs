@@ -23,8 +23,8 @@ pub(crate) struct Pace {
     backup_delay: Duration,
     /// Whether the peer knows what a digest of a store at rest is.
     guards: bool,
-    /// Until when it is new, if the peer takes part in elections.
-    new_until: Option<Instant>,
+    /// Until when the link is new.
+    new_until: Instant,
     /// Until when the outbox waits.
     held_until: Option<Instant>,
     /// Whether a change has skipped this link since the two stores were last compared.
@@ -41,7 +41,7 @@ impl Pace {
             part: Part::Unsettled,
             backup_delay: if leads { BACKUP_DELAY - HEAD_START } else { BACKUP_DELAY },
             guards: theirs.guards_tree,
-            new_until: theirs.elects.then(|| now + ELECTION),
+            new_until: now + ELECTION,
             held_until: None,
             missed: false,
             catch_up_at: None,
@@ -57,8 +57,10 @@ impl Pace {
         self.held_until = self.held_until.filter(|_| part != Part::Branch);
         let catch_up_at = match part {
             Part::Branch => Some(now),
-            Part::Unsettled if self.is_new(now) => self.new_until,
-            Part::Unsettled | Part::Backup => self.catch_up_at.into_iter().chain([now + SETTLING]).min(),
+            Part::Electing if now < self.new_until => Some(self.new_until),
+            Part::Unsettled | Part::Electing | Part::Backup => {
+                self.catch_up_at.into_iter().chain([now + SETTLING]).min()
+            }
             Part::Skipped => None,
         };
         self.catch_up_at = catch_up_at.filter(|_| self.missed);
@@ -71,16 +73,12 @@ impl Pace {
         }
     }
 
-    fn is_new(&self, now: Instant) -> bool {
-        self.new_until.is_some_and(|until| now < until)
-    }
-
-    /// Whether a change leaves this link out although it has no part yet. The store will be at rest at `rest_at`.
+    /// Whether another node's routing key leaves this link out for now. The store will be at rest at `rest_at`.
     pub(crate) fn awaits_election(&mut self, rest_at: Instant, now: Instant) -> bool {
-        let awaits = self.part == Part::Unsettled && self.is_new(now);
+        let awaits = self.part == Part::Electing && now < self.new_until;
         if awaits {
-            (self.missed, self.rest_at, self.catch_up_at) =
-                (true, Some(rest_at), self.catch_up_at.or(self.new_until));
+            (self.missed, self.rest_at) = (true, Some(rest_at));
+            self.catch_up_at.get_or_insert(self.new_until);
         }
         awaits
     }
@@ -91,8 +89,10 @@ impl Pace {
             Part::Skipped => self.missed = true,
             Part::Backup if empty => self.held_until = Some(now + self.backup_delay),
             Part::Backup => {}
-            Part::Branch | Part::Unsettled if empty => self.held_until = Some(round),
-            Part::Branch | Part::Unsettled => self.held_until = self.held_until.min(Some(round)),
+            Part::Branch | Part::Unsettled | Part::Electing if empty => self.held_until = Some(round),
+            Part::Branch | Part::Unsettled | Part::Electing => {
+                self.held_until = self.held_until.min(Some(round))
+            }
         }
         self.part != Part::Skipped
     }

@@ -254,7 +254,7 @@ impl Area {
             enabled: true,
             root: tree.root().map(|(name, _)| name.clone()),
             children: tree.children().cloned().collect(),
-            floods_to: with_part(&[Part::Branch, Part::Unsettled]),
+            floods_to: with_part(&[Part::Branch, Part::Unsettled, Part::Electing]),
             backups: with_part(&[Part::Backup]),
             roots: roots.collect(),
         }

@@ -37,6 +37,8 @@ pub(crate) enum Part {
     Branch,
     /// Its ends have no tree in common.
     Unsettled,
+    /// The same, but only until they agree on a root, which will leave most links of this node out.
+    Electing,
     /// It goes round a branch, in case that fails in silence.
     Backup,
     Skipped,
@@ -116,12 +118,17 @@ impl Tree {
     }
 
     pub(crate) fn part(&self, peer: &NodeName) -> Part {
-        self.links.get(peer).map_or(Part::Unsettled, Link::part)
+        match self.links.get(peer).map_or(Part::Unsettled, Link::part) {
+            Part::Unsettled if self.is_electing_with(peer) => Part::Electing,
+            part => part,
+        }
     }
 
-    /// Whether an election is going to leave most of this node's links out.
-    pub(crate) fn elects_among_many(&self) -> bool {
-        self.configured.is_empty() && self.electors.len() >= MANY_PEERS
+    fn is_electing_with(&self, peer: &NodeName) -> bool {
+        self.configured.is_empty()
+            && self.electors.len() >= MANY_PEERS
+            && self.electors.contains(peer)
+            && self.elected.as_ref().is_some_and(|route| !route.shares_root_with(peer))
     }
 
     pub(crate) fn children(&self) -> impl Iterator<Item = &NodeName> {
