@@ -102,6 +102,27 @@ fn neighbours_whose_imports_pull_against_each_other_report_it() {
     assert!((0..4).all(|node| conflicts(&world, node).is_empty()));
 }
 
+#[test]
+fn a_next_hop_that_rejects_a_native_route_and_has_only_a_learnt_one_is_reported() {
+    // The border r2 reaches r0 through the border r1, which rejects the route there and would take it from r2.
+    let (mut plan, service) =
+        (Plan::new(3, [(0, 1), (1, 2), (1, 2)]).in_areas(&[0, 0, 1]), prefix("fd02::/48"));
+    plan.nodes[0].prefixes.push(service);
+    plan.nodes[1].area_settings = vec![(0, "import = 'p'".into())];
+    plan.nodes[1].tables = format!(
+        "[[learn]]\nprotocols = ['bgp']\n[[policy]]\nname = 'p'\nrule = [{{ prefixes = ['{service}'], action = 'reject' }}]"
+    );
+    let mut world = started(plan);
+    for learnt in [vec![], vec![service]] {
+        world.set_learnt(1, learnt);
+        world.run_for(secs(3));
+        assert_eq!(conflicts(&world, 2), [("r1".into(), service)]);
+    }
+    advertise(&mut world, 1, &[service]);
+    assert_eq!(arrivals(&mut world, 2, service), [1]);
+    assert_eq!(conflicts(&world, 2), []);
+}
+
 /// The core r0, the borders r1 and r2, their spines r3 and r4, and the leaf r5, which has `fd02:0:5::/48`.
 fn summarized_pod() -> World {
     let mut plan =
@@ -147,6 +168,24 @@ fn a_summary_carries_the_drain_of_its_routes() {
     assert_eq!(ways(&world), 2);
     world.intend(3, |intent| intent.drain = Drain::Soft);
     assert_eq!((arrivals(&mut world, 0, anycast), ways(&world)), (vec![4], 1));
+}
+
+#[test]
+fn a_borders_own_prefix_that_comes_back_to_it_does_not_hide_its_summarys_drain() {
+    // As above, and r5 passes what r1 advertises in one area back to it in another.
+    let links = [(0, 1), (0, 2), (1, 3), (2, 4), (1, 5), (1, 5)];
+    let (mut plan, anycast) = (Plan::new(6, links).in_areas(&[0, 0, 1, 2, 1, 3]), prefix("fd02:0:1::/48"));
+    plan.nodes[1].prefixes.push(prefix("fd02:0:2::/48"));
+    plan.links[5].ends = vec![(1, 20), (5, 20)];
+    for border in [1, 2] {
+        plan.nodes[border].tables = "[[summary]]\nprefix = 'fd02::/32'\nareas = ['a0']".into();
+        plan.nodes[border + 2].prefixes.push(anycast);
+    }
+    let mut world = started(plan);
+    world.intend(3, |intent| intent.drain = Drain::Soft);
+    assert_eq!(arrivals(&mut world, 0, anycast), [4]);
+    assert_eq!(world.hosts[0].kernel.routes()[&prefix("fd02::/32")].len(), 1);
+    assert_eq!(arrivals(&mut world, 0, prefix("fd02:0:2::/48")), [1]);
 }
 
 #[test]

@@ -121,7 +121,15 @@ impl Decision {
         let theirs =
             selection::winners(candidates.filter_map(|it| Some(Candidate { rank: it.public_rank?, ..it })));
         let other = theirs.iter().find(|their| ours.iter().all(|our| our.id != their.id));
-        let is_dead_end = theirs.is_empty() && own.is_none_or(|(_, route)| !route.areas.is_empty());
+        // With nothing that it imports, the neighbour has only its own advertisement. That gives way to any route with
+        // more progress in its other areas, and such a route may be the one that this node passes on.
+        let keeps_traffic = |route: &Attributes| {
+            let meant = through_it.rank;
+            route.areas.is_empty()
+                && (route.summary && is_loop_free, route.learnt && is_loop_free, route.distance)
+                    <= (meant.summary, meant.learnt, meant.preference.distance)
+        };
+        let is_dead_end = theirs.is_empty() && !own.is_some_and(|(_, route)| keeps_traffic(route));
         (other.is_some() || is_dead_end).then(|| PolicyConflict {
             area: area.name.clone(),
             neighbor: name.clone(),

@@ -179,7 +179,9 @@ impl Summaries {
 impl Tracked {
     /// The least drain among the ways under the summary that do not lead through `area`.
     fn drain_for(&self, area: AreaId, selector: Selector, sets: &Sets) -> Drain {
-        let ways = self.sets.keys().flat_map(|&id| selector.candidates(&sets[id])).filter(|way| {
+        // Another border may pass this node's own prefixes back to it, and no traffic takes those ways.
+        let remote = self.sets.keys().filter(|&&id| sets[id].learned.as_deref() != Some(&Learned::Local));
+        let ways = remote.flat_map(|&id| selector.candidates(&sets[id])).filter(|way| {
             let advertisement = way.advertisement;
             !way.is_local()
                 && advertisement.area != area
