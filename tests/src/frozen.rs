@@ -151,7 +151,9 @@ fn check_failure(world: &World, before: &[Tables], down: &[(usize, usize)]) -> R
             }
             let is_owed = !others.is_empty()
                 || has_alternate(&now, &arcs, node, link)
-                || (fib.mpls && has_path(&then, &arcs, node));
+                || (fib.mpls
+                    && is_one_area(world)
+                    && least_drain(&then, &arcs, node) == least_drain(&now, &arcs, node));
             if is_owed {
                 // Any other packet takes its old way until it comes here.
                 then.passed_from(node).map_err(|fault| format!("a packet for {prefix} meets {fault}"))?;
@@ -173,15 +175,14 @@ fn has_alternate(now: &Walk, arcs: &[oracle::Arc], node: usize, link: usize) -> 
         .iter()
         .filter(|arc| arc.from == node && arc.link != link && arc.cost.is_some())
         .map(|arc| arc.to);
-    // A drained advertiser would take the packet, and is not meant to while another does.
-    let worst_drain = |passed: &BTreeSet<usize>| {
-        let advertisers = passed.iter().filter(|&&it| oracle::originates(world, it, now.prefix));
-        advertisers.map(|&it| world.hosts[it].intent.drain).max()
+    // A drained advertiser would take the packet, and is not meant to while a better one is in reach. It gets the
+    // packet all the same if it lies on the way to that one.
+    let (best, present) = (least_drain(now, arcs, node), now.passed_from(node).unwrap_or_default());
+    let may_take_it = |it: &usize| {
+        !oracle::originates(world, *it, now.prefix)
+            || present.contains(it)
+            || best.is_none_or(|best| world.hosts[*it].intent.drain <= best)
     };
-    let present = now.passed_from(node).ok().and_then(|mut passed| {
-        passed.remove(&node);
-        worst_drain(&passed)
-    });
     neighbors.any(|neighbor| {
         // Only the routes of one area are known to a node, so only those can be shown to be loop-free.
         let stays_in_area =
@@ -191,32 +192,26 @@ fn has_alternate(now: &Walk, arcs: &[oracle::Arc], node: usize, link: usize) -> 
         now.passed_from(neighbor).is_ok_and(|passed| {
             !passed.contains(&node)
                 && passed.iter().all(is_undrained)
-                && worst_drain(&passed) <= present
+                && passed.iter().all(may_take_it)
                 && (is_one_area(world) || (stays_in_area(&passed)))
         })
     })
 }
 
-/// Whether the failure leaves `node` a path to an advertiser that is as good as the best.
-fn has_path(then: &Walk, arcs: &[oracle::Arc], node: usize) -> bool {
-    let world = then.world;
-    let reached_over = |is_open: &dyn Fn(&oracle::Arc) -> bool| {
-        let mut reached = vec![node];
-        while let Some(arc) = arcs.iter().find(|arc| {
-            let carries = arc.from == node || oracle::carries_transit(world, arc.from);
-            reached.contains(&arc.from)
-                && !reached.contains(&arc.to)
-                && carries
-                && arc.cost.is_some()
-                && is_open(arc)
-        }) {
-            reached.push(arc.to);
-        }
-        let advertisers = reached.into_iter().filter(|&it| oracle::originates(world, it, then.prefix));
-        advertisers.map(|it| world.hosts[it].intent.drain).min()
+/// The least drain among the advertisers to which `node` has a path.
+fn least_drain(walk: &Walk, arcs: &[oracle::Arc], node: usize) -> Option<Drain> {
+    let (world, mut reached) = (walk.world, vec![node]);
+    let is_open = |arc: &oracle::Arc| {
+        (arc.from == node || oracle::carries_transit(world, arc.from))
+            && arc.cost.is_some()
+            && !walk.down.contains(&(arc.link, arc.from))
+            && !walk.down.contains(&(arc.link, arc.to))
     };
-    let is_up = |arc: &oracle::Arc| {
-        !then.down.contains(&(arc.link, arc.from)) && !then.down.contains(&(arc.link, arc.to))
-    };
-    is_one_area(world) && reached_over(&is_up) == reached_over(&|_| true)
+    while let Some(arc) =
+        arcs.iter().find(|arc| reached.contains(&arc.from) && !reached.contains(&arc.to) && is_open(arc))
+    {
+        reached.push(arc.to);
+    }
+    let advertisers = reached.into_iter().filter(|&it| oracle::originates(world, it, walk.prefix));
+    advertisers.map(|it| world.hosts[it].intent.drain).min()
 }

@@ -7,9 +7,10 @@ use std::{
     cell::OnceCell,
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
+    sync::Arc,
 };
 
-use weft_core::route::Drain;
+use weft_core::route::{Attributes, Drain, PrefixTable};
 use weft_proto::Prefix;
 
 use crate::{
@@ -79,6 +80,7 @@ pub fn check(world: &World, settings: &Settings) -> Result<(), String> {
     {
         return Err(format!("r{node} reports a policy conflict, and there is none"));
     }
+    settings.summaries.iter().try_for_each(|&(border, range)| judge.check_summary_drain(border, range))?;
     let mut prefixes = BTreeSet::from_iter(settings.summaries.iter().map(|(_, prefix)| *prefix));
     for node in world.running() {
         let own: Vec<Prefix> = oracle::own_prefixes(world, node).collect();
@@ -133,6 +135,41 @@ impl Judge<'_> {
                 if !is_right && !path.iter().any(|&node| self.reports_conflict(node)) {
                     return Err(format!("a packet for {prefix} takes {path:?}, and ends: {end:?}"));
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// A summary that stands only for drained nodes must say so, or it would draw traffic from one that does not.
+    fn check_summary_drain(&self, border: usize, range: Prefix) -> Result<(), String> {
+        let world = self.world;
+        let is_under = |prefix: Prefix| prefix != range && range.contains(prefix);
+        let parts = world.running().filter(|&node| node != border).flat_map(|node| {
+            oracle::own_prefixes(world, node).filter(|&it| is_under(it)).map(move |prefix| (node, prefix))
+        });
+        let parts = Vec::from_iter(parts);
+        if !world.hosts[border].is_running()
+            || oracle::originates(world, border, range)
+            || self.settings.summaries.iter().any(|&(_, other)| is_under(other))
+            || parts.iter().any(|&(node, _)| world.hosts[node].intent.drain == Drain::None)
+        {
+            return Ok(());
+        }
+        for area in world.plan.areas_of(border) {
+            // It sends traffic on to one of them, and not through the area.
+            let stands_for_any = parts.iter().any(|&(node, prefix)| {
+                !self.is_filtered(prefix)
+                    && !oracle::originates(world, border, prefix)
+                    && self.areas.iter().any(|(&id, other)| id != area && other.joins(border, node))
+            });
+            let values = world.store(border, area).store().values(world.now);
+            let own = values.iter().filter(|value| value.key.starts_with(&format!("prefix:r{border}:")));
+            let mut tables = own.filter_map(|value| PrefixTable::decode(value.value.as_ref()?));
+            let is_undrained = |it: &Arc<Attributes>| it.areas.is_empty() && it.drain == Drain::None;
+            if stands_for_any && tables.any(|table| table.get(range).is_some_and(is_undrained)) {
+                return Err(format!(
+                    "r{border} offers {range} to a{area} undrained, and all of it is drained"
+                ));
             }
         }
         Ok(())

@@ -126,6 +126,9 @@ impl Run {
         if self.statuses().any(|status| status.held_down > 0) {
             return Err("a route is held down".into());
         }
+        if self.statuses().any(|status| status.has_outdated_standbys) {
+            return Err("some standbys are still to be worked out".into());
+        }
         self.world.read_kernels();
         judge::check(&self.world, &self.settings)?;
         let Some(expected) = expected else { return Ok(()) };

@@ -50,6 +50,7 @@ fn seeds_that_have_found_a_fault_still_pass() {
     for seed in [350, 501, 1210, 1258, 2500, 9033, 15789, 17709, 22216, 24405, 25784, 26740] {
         chaos::run_without_options(seed).unwrap();
     }
+    run_seeds([6779, 24609, 82204, 87575, 90212]);
 }
 
 #[test]

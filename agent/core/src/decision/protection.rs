@@ -84,6 +84,11 @@ impl Decision {
         while self.review_some_standbys(&mut RibUpdate::default(), usize::MAX) {}
     }
 
+    /// Whether some standbys have yet to follow the last change.
+    pub(crate) fn has_outdated_standbys(&self) -> bool {
+        self.protection.enabled && !self.protection.is_up_to_date()
+    }
+
     /// The neighbours that are first hops now, so that [`Self::fail_over`] can tell which an SPF has taken away.
     pub(super) fn first_hop_neighbors(&self) -> Vec<super::FirstHop> {
         self.areas

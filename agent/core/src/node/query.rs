@@ -44,6 +44,8 @@ pub struct Status {
     pub full_rules: Vec<usize>,
     /// How many routes wait to enter an area because they have just moved several times.
     pub held_down: usize,
+    /// Whether some standbys have yet to follow the last change.
+    pub has_outdated_standbys: bool,
     /// A prefix whose route keeps moving between areas, as policies with no stable outcome make it.
     pub oscillating: Option<Prefix>,
     /// The peers whose first sync the start gave up waiting for, and which have still not synced.
@@ -149,6 +151,7 @@ impl Node {
             learnt: self.prefixes.learnt().len(),
             full_rules: self.full_rules.clone(),
             held_down: self.prefixes.held_down(),
+            has_outdated_standbys: self.decision.has_outdated_standbys(),
             oscillating: self.prefixes.oscillating(),
             transit_fault: self.transit.fault(),
             abandoned_syncs: self
