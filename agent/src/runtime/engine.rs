@@ -20,6 +20,7 @@ use weft_spark::{Command, Service};
 
 use super::{
     events::Recorder,
+    forwarding::LinkNews,
     handle::{Call, Handle, Shared},
     inbox::Inbox,
     learning, overload,
@@ -101,8 +102,7 @@ pub(crate) struct Engine {
     trimmer: Trimmer,
     /// Woken when a link changes, for as long as a static route is to be advertised.
     statics_changed: Arc<Notify>,
-    /// Woken when a link comes into use or goes out of it.
-    links_changed: Arc<Notify>,
+    link_news: Arc<LinkNews>,
     advertises_statics: bool,
     exit: Option<Exit>,
 }
@@ -118,11 +118,11 @@ impl Engine {
         let ((call_sender, calls), (phase, phase_receiver)) =
             (mpsc::channel(BATCH), watch::channel(Phase::Starting));
         let (saver, statics_changed) = (Saver::start(settings.state.clone()), Arc::new(Notify::new()));
-        let links_changed = Arc::new(Notify::new());
+        let link_news = Arc::<LinkNews>::default();
         let mut probes = Probes::new(&settings.config, inbox.clone(), fib.clone(), statics_changed.clone());
         probes.set_gateways(&settings.statics());
         let handle = Handle::new(Shared {
-            links_changed: links_changed.clone(),
+            link_news: link_news.clone(),
             conflicts: Default::default(),
             calls: call_sender,
             spark: spark.clone(),
@@ -154,7 +154,7 @@ impl Engine {
             saver: Some(saver),
             trimmer: Trimmer::start(),
             statics_changed,
-            links_changed,
+            link_news,
             advertises_statics: false,
             exit: None,
         };
@@ -331,9 +331,7 @@ impl Engine {
     fn carry_out(&mut self, output: Output) {
         match output {
             Output::Spark(commands) => {
-                if commands.iter().any(|it| matches!(it, Command::LinkUp { .. } | Command::LinkDown(_))) {
-                    self.links_changed.notify_one();
-                }
+                commands.iter().for_each(|command| self.link_news.note(command));
                 self.spark.send(commands);
             }
             Output::Probe(targets) => self.probes.set_neighbors(targets),

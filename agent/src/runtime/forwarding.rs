@@ -9,15 +9,36 @@ use std::{
 use nix::sys::socket::{self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType};
 use tokio::{
     io::{Interest, unix::AsyncFd},
+    sync::Notify,
     task::spawn_blocking,
 };
 use weft_core::{node::Input, route::PerFamily};
+use weft_spark::Command;
 
 use super::{Handle, host::sysctl};
 use crate::Error;
 
 /// Each interface that comes or goes is announced like a change of settings, so the looks are spaced out.
 const REST: Duration = Duration::from_millis(250);
+/// The look after the loss of a link waits this long, so that the reroute goes first.
+const DELAY: Duration = Duration::from_millis(50);
+
+/// Says that the links in use are others.
+#[derive(Default)]
+pub(super) struct LinkNews {
+    gained: Notify,
+    lost: Notify,
+}
+
+impl LinkNews {
+    pub(super) fn note(&self, command: &Command) {
+        match command {
+            Command::LinkUp { .. } => self.gained.notify_one(),
+            Command::LinkDown(_) => self.lost.notify_one(),
+            _ => {}
+        }
+    }
+}
 
 /// What is forwarded from all of `interfaces`. A setting that cannot be read counts as on.
 ///
@@ -68,7 +89,8 @@ impl Handle {
         loop {
             tokio::select! {
                 announced = announcements.next() => announced.map_err(Error::system)?,
-                () = self.0.links_changed.notified() => {}
+                () = self.0.link_news.gained.notified() => {}
+                () = self.0.link_news.lost.notified() => tokio::time::sleep(DELAY).await,
             }
             let names =
                 self.ask(|node, _| Ok(Vec::from_iter(node.interfaces_in_use().map(String::from)))).await?;

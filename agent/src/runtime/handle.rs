@@ -31,7 +31,7 @@ pub(super) struct Shared {
     /// That the state file was damaged, until the node is undrained.
     pub(super) notice: Mutex<Option<String>>,
     pub(super) statics_changed: Arc<Notify>,
-    pub(super) links_changed: Arc<Notify>,
+    pub(super) link_news: Arc<super::forwarding::LinkNews>,
     /// The policy conflicts that were last found, with the digest of the stores then.
     pub(super) conflicts: tokio::sync::Mutex<Option<(u64, Vec<PolicyConflict>)>>,
 }

@@ -19,8 +19,9 @@ use crate::{
     route::PrefixTable,
 };
 
-/// The flood and the reroute that a change causes get the processor first.
-const DELAY: Duration = Duration::from_millis(5);
+/// The flood and the reroute that a change causes get the processor first. A file system may keep one for milliseconds,
+/// and the kernel finishes no change of a nexthop group meanwhile.
+const DELAY: Duration = Duration::from_millis(20);
 const SPACING: Duration = Duration::from_millis(20);
 /// Keeps a large checkpoint under churn to 10 MB/s.
 const SPACING_PER_BYTE: Duration = Duration::from_nanos(100);
