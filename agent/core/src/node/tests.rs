@@ -9,6 +9,7 @@ use weft_proto::{
 use weft_spark::State;
 
 use super::*;
+use crate::features::Features;
 use crate::{
     fixtures::{address, adjacencies, config, ms, name, neighbor, now, prefix, table},
     kvstore::{PeerAction, PeerEvent},
