@@ -1,7 +1,7 @@
 //! Judges a quiet fabric by its packets, whatever its policies are. It ranks no route.
 //!
 //! No packet may loop. A node that has a route to a prefix must deliver to it. And every node must deliver to each
-//! prefix to which the policies and drains leave it a way.
+//! prefix to which the policies and drains leave it a way. Only the drains of summaries are read from the keys.
 
 use std::{
     cell::OnceCell,
@@ -162,11 +162,14 @@ impl Judge<'_> {
                     && !oracle::originates(world, border, prefix)
                     && self.areas.iter().any(|(&id, other)| id != area && other.joins(border, node))
             });
+            if !stands_for_any {
+                continue;
+            }
             let values = world.store(border, area).store().values(world.now);
             let own = values.iter().filter(|value| value.key.starts_with(&format!("prefix:r{border}:")));
             let mut tables = own.filter_map(|value| PrefixTable::decode(value.value.as_ref()?));
             let is_undrained = |it: &Arc<Attributes>| it.areas.is_empty() && it.drain == Drain::None;
-            if stands_for_any && tables.any(|table| table.get(range).is_some_and(is_undrained)) {
+            if tables.any(|table| table.get(range).is_some_and(is_undrained)) {
                 return Err(format!(
                     "r{border} offers {range} to a{area} undrained, and all of it is drained"
                 ));

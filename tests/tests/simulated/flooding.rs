@@ -80,6 +80,21 @@ fn a_link_that_never_comes_up_holds_back_no_other_for_long() {
 }
 
 #[test]
+fn a_fabric_starts_without_a_spine_that_never_syncs() {
+    let mut world = World::new(Plan::clos(4, 8), 0);
+    // The leaves hear this spine, and never sync with it.
+    world.hosts[3].firewalled = true;
+    for node in 0..12 {
+        world.start(node);
+        world.run_for(ms(15));
+    }
+    world.run_for(secs(5));
+    for leaf in 5..12 {
+        assert_eq!(world.hosts[4].kernel.routes()[&Plan::loopback(leaf)].len(), 3);
+    }
+}
+
+#[test]
 fn the_nodes_elect_one_root_and_another_whenever_it_goes() {
     let mut world = World::converged(without_anti_entropy(Plan::clos(6, 8)));
     for survivors in [14, 13, 12] {

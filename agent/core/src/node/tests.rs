@@ -9,8 +9,8 @@ use weft_proto::{
 use weft_spark::State;
 
 use super::*;
-use crate::features::Features;
 use crate::{
+    features::Features,
     fixtures::{address, adjacencies, config, ms, name, neighbor, now, prefix, table},
     kvstore::{PeerAction, PeerEvent},
 };
