@@ -42,6 +42,13 @@ impl From<Rank> for Progress {
     }
 }
 
+/// Whether `route` is at least as far along as `rank`, if neither drain nor cost is counted.
+pub(super) fn keeps_up_with(route: &Attributes, rank: Rank, is_loop_free: bool) -> bool {
+    let other = Progress::from(rank);
+    let (summary, learnt) = (route.summary && is_loop_free, route.learnt && is_loop_free);
+    Progress { summary, learnt, distance: route.distance, ..other } <= other
+}
+
 /// The best of `candidates` for `prefix` that is safe to take.
 pub(super) fn choose<'a>(selector: Selector, prefix: Prefix, candidates: &[Candidate<'a>]) -> Winners<'a> {
     let best = winners(candidates.iter().copied());

@@ -11,6 +11,7 @@ use weft_proto::{AreaName, Map, NodeName, Prefix};
 use super::{
     Advertisement, Decision,
     area::AreaState,
+    border,
     marks::with_mark,
     selection::{self, Candidate},
 };
@@ -124,10 +125,7 @@ impl Decision {
         // With nothing that it imports, the neighbour has only its own advertisement. That gives way to any route with
         // more progress in its other areas, and such a route may be the one that this node passes on.
         let keeps_traffic = |route: &Attributes| {
-            let meant = through_it.rank;
-            route.areas.is_empty()
-                && (route.summary && is_loop_free, route.learnt && is_loop_free, route.distance)
-                    <= (meant.summary, meant.learnt, meant.preference.distance)
+            route.areas.is_empty() && border::keeps_up_with(route, through_it.rank, is_loop_free)
         };
         let is_dead_end = theirs.is_empty() && !own.is_some_and(|(_, route)| keeps_traffic(route));
         (other.is_some() || is_dead_end).then(|| PolicyConflict {
