@@ -178,9 +178,10 @@ impl Engine {
     /// Routes until the agent is told to restart or to stop.
     pub(crate) async fn run(mut self, handle: Handle) -> Result<()> {
         let statics = tokio::spawn(handle.follow_statics());
-        let outcome = self.route().await;
+        // As a task it is woken through the run queue. The runtime's main future is woken with two system calls.
+        let outcome = tokio::spawn(async move { self.route().await }).await;
         statics.abort();
-        outcome
+        outcome?
     }
 
     async fn route(&mut self) -> Result<()> {
