@@ -9,6 +9,7 @@ pub(crate) mod kv;
 pub(crate) mod links;
 mod map;
 mod metrics;
+mod offload;
 pub(crate) mod peers;
 pub(crate) mod prefixes;
 mod request;

@@ -138,7 +138,7 @@ impl Follower {
             Ok(routes::describe_all(node, statics.iter(), &node.decision().routes_to(&asked), &standbys))
         });
         let mut in_force = Map::<Prefix, Route>::default();
-        for route in routes::with_states(&self.handle, &choices.await?).await? {
+        for route in routes::with_states(&self.handle, &choices.await?).await?.0 {
             // A computed route is shadowed only by a static one that is installed. One that is pending has next hops
             // all the same, and may be installed with no further word.
             let is_static = route.choice.kind == weft_core::decision::RouteKind::Static;

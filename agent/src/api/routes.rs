@@ -13,7 +13,7 @@ use weft_core::{
 use weft_fib::{FastReroute, Offload, RouteState, StaticRoute};
 use weft_proto::Prefix;
 
-use super::{Reply, Word, request::Args, route_filter::RouteFilter};
+use super::{Reply, Word, offload, request::Args, route_filter::RouteFilter};
 use crate::{Error, runtime::Handle};
 
 /// The FIB's thread is asked about this many routes at a time, so that a reroute can get in between.
@@ -217,15 +217,19 @@ pub(super) async fn collect(handle: &Handle, args: RouteArgs) -> Result<Vec<Rout
     choices.retain(|(prefix, choice)| filter.as_ref().is_none_or(|it| it.passes(*prefix, choice)));
     choices.sort_by_key(|(prefix, _)| *prefix);
     choices.truncate(limit.unwrap_or(usize::MAX));
-    with_states(handle, &choices).await
+    let (mut routes, offloads) = with_states(handle, &choices).await?;
+    if offloads {
+        offload::complete(handle, &mut routes).await?;
+    }
+    Ok(routes)
 }
 
-/// Asks the FIB where each route stands.
+/// Asks the FIB where each route stands, and whether the host offloads any.
 pub(super) async fn with_states(
     handle: &Handle,
     choices: &[(Prefix, Arc<Choice>)],
-) -> Result<Vec<Route>, Error> {
-    let mut routes = Vec::with_capacity(choices.len());
+) -> Result<(Vec<Route>, bool), Error> {
+    let (mut routes, mut any_offloaded) = (Vec::with_capacity(choices.len()), false);
     for slice in choices.chunks(SLICE) {
         let asked: Vec<(Prefix, bool)> =
             slice.iter().map(|(prefix, choice)| (*prefix, choice.kind == RouteKind::Static)).collect();
@@ -235,27 +239,27 @@ pub(super) async fn with_states(
             let state = |(prefix, is_static)| {
                 let state = if is_static { fib.static_state(prefix) } else { fib.route_state(prefix) };
                 let offload = (offloads && state == Some(RouteState::Installed)).then(|| fib.offload(prefix));
-                (state, offload.flatten())
+                (state, offload.flatten().and_then(|(named, offload)| (named == prefix).then_some(offload)))
             };
-            asked.into_iter().map(state).collect::<Vec<_>>()
+            (Vec::from_iter(asked.into_iter().map(state)), offloads)
         });
-        routes.extend(slice.iter().cloned().zip(states.await?).map(
-            |((prefix, choice), (state, offload))| {
-                let (state, detail) = match choice.kind {
-                    Word::Known(RouteKind::Local) => (Standing::Local, None),
-                    Word::Known(RouteKind::Learned) if choice.advertisers.is_empty() => {
-                        (Standing::Unreachable, Some("no advertiser can be reached".into()))
-                    }
-                    Word::Known(RouteKind::Learned) if choice.next_hops.is_empty() => {
-                        (Standing::Unreachable, Some("fewer next hops than its minimum".into()))
-                    }
-                    _ => describe(state),
-                };
-                Route { prefix, state: state.into(), detail, offload: offload.map(Into::into), choice }
-            },
-        ));
+        let (states, offloads) = states.await?;
+        any_offloaded |= offloads;
+        routes.extend(slice.iter().cloned().zip(states).map(|((prefix, choice), (state, offload))| {
+            let (state, detail) = match choice.kind {
+                Word::Known(RouteKind::Local) => (Standing::Local, None),
+                Word::Known(RouteKind::Learned) if choice.advertisers.is_empty() => {
+                    (Standing::Unreachable, Some("no advertiser can be reached".into()))
+                }
+                Word::Known(RouteKind::Learned) if choice.next_hops.is_empty() => {
+                    (Standing::Unreachable, Some("fewer next hops than its minimum".into()))
+                }
+                _ => describe(state),
+            };
+            Route { prefix, state: state.into(), detail, offload: offload.map(Into::into), choice }
+        }));
     }
-    Ok(routes)
+    Ok((routes, any_offloaded))
 }
 
 /// The routes, each with its state in the kernel

@@ -122,8 +122,8 @@ impl<K: Kernel> Fib<K> {
         self.state_of(&Key::Static(prefix))
     }
 
-    /// What a switch's hardware has made of the route to `prefix`. It asks the kernel.
-    pub fn offload(&mut self, prefix: Prefix) -> Option<Offload> {
+    /// See [`Kernel::offload`]. The route that it names need not be the one to `prefix`.
+    pub fn offload(&mut self, prefix: Prefix) -> Option<(Prefix, Offload)> {
         self.south.kernel_mut().offload(prefix)
     }
 

@@ -180,7 +180,7 @@ impl Channel {
         self.exchange(kind, 0, header, body, decode)
     }
 
-    /// Sends a request that the kernel answers with one message.
+    /// Sends a request that the kernel answers with one message. An acknowledgement is `None`.
     pub(super) fn exchange<T>(
         &mut self,
         kind: u16,
@@ -196,7 +196,9 @@ impl Channel {
                 wire::messages(&self.received).find(|it| it.sequence_number() == self.sequence)
             {
                 return match reply.message_type() {
-                    NLMSG_ERROR => Err(io::Error::from_raw_os_error(errno(&reply).unwrap_or(libc::EIO))),
+                    NLMSG_ERROR => {
+                        errno(&reply).map_or(Ok(None), |errno| Err(io::Error::from_raw_os_error(errno)))
+                    }
                     _ => Ok(decode(reply.payload())),
                 };
             }

@@ -1,6 +1,7 @@
 //! Asks the kernel how it would forward a packet, and what stands in the way of a link. It changes nothing.
 
 use std::{
+    cmp::Reverse,
     io,
     net::{IpAddr, Ipv6Addr},
     ops::ControlFlow,
@@ -15,6 +16,7 @@ use netlink_packet_route::{address::AddressHeaderFlags, link::LinkFlags};
 use weft_proto::Prefix;
 
 use super::{
+    Offload, Via,
     channel::{Channel, or_none},
     link::{self, LINK_HEADER},
     route::{self, ROUTE_HEADER, route_header},
@@ -80,6 +82,10 @@ pub struct AnyRoute {
     pub effect: Effect,
     /// Whether its interface has no carrier.
     pub is_linkdown: bool,
+    /// What a switch's hardware has made of it.
+    pub offload: Option<Offload>,
+    /// Whether it is an IPv6 route on a nexthop object.
+    shares_cache: bool,
 }
 
 /// An entry of `ip rule`.
@@ -148,6 +154,9 @@ impl Inspector {
     }
 
     /// The route that `packet` takes. `None` if it has none, or one that refuses it, which the kernel does not name.
+    ///
+    /// IPv6 routes on one nexthop object share a cache, and Linux names whichever of them filled it. The next hop is
+    /// right all the same, and [`Self::pin_down`] finds the route.
     pub fn route_for(&mut self, packet: Packet) -> Option<AnyRoute> {
         let (bits, flags) = match packet.to {
             IpAddr::V4(_) => (32, RTM_F_FIB_MATCH | RTM_F_LOOKUP_TABLE),
@@ -164,6 +173,32 @@ impl Inspector {
             }
         };
         self.0.get(RTM_GETROUTE, &header, body, decode_route).ok().flatten()
+    }
+
+    /// The route to `to` for which [`Self::route_for`] has answered `named`. It may read every IPv6 route of the host.
+    pub fn pin_down(&mut self, named: AnyRoute, to: IpAddr) -> io::Result<AnyRoute> {
+        if !named.shares_cache {
+            return Ok(named);
+        }
+        let fits =
+            |it: &AnyRoute| it.shares_cache && Prefix::containing(to, it.prefix.length()) == Some(it.prefix);
+        let mut routes = Vec::new();
+        self.ipv6_routes(named.protocol, |route| routes.extend(Some(route).filter(fits)))?;
+        let rank = |it: &AnyRoute| (it.table == named.table, it.prefix.length(), Reverse(it.metric));
+        Ok(routes.into_iter().max_by_key(rank).unwrap_or(named))
+    }
+
+    /// Visits the IPv6 routes of `protocol` in all tables. The kernel walks those of other protocols too.
+    pub fn ipv6_routes(&mut self, protocol: u8, mut visit: impl FnMut(AnyRoute)) -> io::Result<()> {
+        let each = |payload: &[u8]| {
+            if let Some(route) =
+                decode_route(payload).filter(|it| it.prefix.is_ipv6() && it.protocol == protocol)
+            {
+                visit(route);
+            }
+            ControlFlow::Continue(())
+        };
+        self.0.dump(RTM_GETROUTE, &route_header(INET6, protocol), |_| {}, each).map(drop)
     }
 
     /// The routes of all tables that refuse their packets. It reads every route of the host.
@@ -230,7 +265,7 @@ fn refusal(kind: u8) -> Option<&'static str> {
 }
 
 fn decode_route(payload: &[u8]) -> Option<AnyRoute> {
-    let super::Route { prefix, table, protocol, metric, .. } = route::decode(payload)?;
+    let super::Route { prefix, table, protocol, metric, via, .. } = route::decode(payload)?;
     let effect = match (payload[7], refusal(payload[7])) {
         (_, Some(kind)) => Effect::Refuses(kind),
         (RTN_LOCAL, _) => Effect::Local,
@@ -239,7 +274,9 @@ fn decode_route(payload: &[u8]) -> Option<AnyRoute> {
         }
     };
     let is_linkdown = read_u32(&payload[8..])? & RTNH_F_LINKDOWN != 0;
-    Some(AnyRoute { prefix, table, protocol, metric, effect, is_linkdown })
+    let (offload, shares_cache) =
+        (route::decode_offload(payload), prefix.is_ipv6() && matches!(via, Via::Object(_)));
+    Some(AnyRoute { prefix, table, protocol, metric, effect, is_linkdown, offload, shares_cache })
 }
 
 fn decode_rule(payload: &[u8]) -> Option<Rule> {

@@ -76,16 +76,23 @@ pub trait Kernel: 'static {
     fn scan(&mut self, query: RouteQuery) -> io::Result<Box<dyn Scan>>;
 
     /// Anybody's route in this place, if the kernel would forward a packet by it. So `None` is also the
-    /// answer for a blackhole, and for a route that another one or a rule hides.
+    /// answer for a blackhole, and for a route that another one or a rule hides. It is the usual answer for an IPv6
+    /// route on a nexthop object, since Linux names whichever route filled that next hop's cache.
     fn route(&mut self, prefix: Prefix, table: u32, metric: u32) -> Option<Route>;
 
-    /// What a switch's hardware has made of the route that a packet to `prefix` would take, if that is to `prefix`.
-    fn offload(&mut self, _prefix: Prefix) -> Option<Offload> {
+    /// The route that the kernel names for a packet to `prefix`, and what a switch's hardware has made of it.
+    fn offload(&mut self, _prefix: Prefix) -> Option<(Prefix, Offload)> {
         None
     }
 
     /// Whether anybody has a route in this place. Linux logs a line for an IPv6 place that is free.
     fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool;
+
+    /// Puts `route`, an IPv6 route on a nexthop object, in the place of one of the same protocol, with no moment of
+    /// neither. Another protocol's route stays. Says whether it has written anything.
+    fn swap_own(&mut self, _route: &Route) -> bool {
+        false
+    }
 
     /// The MPLS routes.
     fn labels(&mut self) -> io::Result<Vec<Label>>;

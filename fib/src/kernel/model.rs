@@ -523,11 +523,24 @@ impl Kernel for ModelKernel {
         let mut same_prefix =
             state.routes.range((prefix, 0, 0)..=(prefix, u32::MAX, u32::MAX)).map(|(_, route)| route);
         let best = same_prefix.find(|route| route.table == u32::from(libc::RT_TABLE_MAIN))?;
-        ((best.table, best.metric) == (table, metric) && best.via != Via::Blackhole).then(|| best.clone())
+        let is_named = match best.via {
+            Via::Blackhole => false,
+            Via::Object(_) => !prefix.is_ipv6(),
+            _ => true,
+        };
+        ((best.table, best.metric) == (table, metric) && is_named).then(|| best.clone())
     }
 
     fn is_taken(&mut self, prefix: Prefix, table: u32, metric: u32) -> bool {
         self.state().routes.contains_key(&(prefix, metric, table))
+    }
+
+    fn swap_own(&mut self, route: &Route) -> bool {
+        let mut state = self.state();
+        let Some(old) = state.routes.get(&(route.prefix, route.metric, route.table)) else { return false };
+        let (is_written, is_ours) = (old.via != route.via, old.protocol == route.protocol);
+        state.writes += 2 * u64::from(is_written);
+        is_written && (!is_ours || state.write_route(Verb::Replace, route.clone()).is_ok())
     }
 
     fn labels(&mut self) -> io::Result<Vec<Label>> {

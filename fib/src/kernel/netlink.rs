@@ -3,7 +3,7 @@
 use std::{io, ops::Range, os::fd::BorrowedFd, sync::Arc};
 
 use libc::{MSG_DONTWAIT, RTM_GETROUTE, RTM_NEWROUTE};
-use netlink_packet_core::{NLM_F_ACK, NLM_F_EXCL, NLM_F_REPLACE, NLMSG_ERROR};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLMSG_ERROR};
 use netlink_sys::SocketAddr;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use socket2::SockRef;
@@ -11,7 +11,7 @@ use weft_proto::Prefix;
 
 use super::{
     Address, Event, Interface, Kernel, Label, Nexthop, Offload, Refusal, Request, Route, RouteQuery, Scan,
-    Verb,
+    Verb, Via,
     channel::{Channel, errno, or_none, receive},
     label, link,
     nexthop::{self, NEXTHOP_HEADER, NHA_ID, RTM_GETNEXTHOP, RTM_GETNEXTHOPBUCKET},
@@ -157,12 +157,9 @@ impl Kernel for Netlink {
         ((matched.prefix, matched.table, matched.metric) == (prefix, table, metric)).then_some(matched)
     }
 
-    fn offload(&mut self, prefix: Prefix) -> Option<Offload> {
+    fn offload(&mut self, prefix: Prefix) -> Option<(Prefix, Offload)> {
         let (header, body) = route::lookup(prefix, self.vrf);
-        let decode = |payload: &[u8]| {
-            route::decode_offload(payload)
-                .filter(|_| route::decode(payload).is_some_and(|it| it.prefix == prefix))
-        };
+        let decode = |payload: &[u8]| Some((route::decode(payload)?.prefix, route::decode_offload(payload)?));
         self.requests.get(RTM_GETROUTE, &header, body, decode).ok()?
     }
 
@@ -173,6 +170,21 @@ impl Kernel for Netlink {
             (route::place(prefix, table, metric), NLM_F_EXCL | NLM_F_REPLACE | NLM_F_ACK);
         let answer = self.requests.exchange(RTM_NEWROUTE, flags, &header, body, |_| Some(()));
         answer.is_err_and(|error| error.raw_os_error() == Some(libc::EEXIST))
+    }
+
+    /// A replace would take anybody's route. So ours is added behind the one that is there, and then the first of
+    /// our protocol is deleted. Linux refuses the addition if that route has the same object.
+    fn swap_own(&mut self, route: &Route) -> bool {
+        let ((header, body), flags) =
+            (route::parts(Verb::Create, route), NLM_F_CREATE | NLM_F_APPEND | NLM_F_ACK);
+        if self.requests.exchange(RTM_NEWROUTE, flags, &header, body, |_| Some(())).is_err() {
+            return false;
+        }
+        let first = Request::Route(Verb::Delete, Route { source: None, via: Via::Other, ..*route });
+        if let Some((_, refusal)) = self.write(&mut [first].into_iter()).pop() {
+            tracing::debug!(prefix = %route.prefix, reason = %refusal.reason, "a route was not deleted");
+        }
+        true
     }
 
     fn labels(&mut self) -> io::Result<Vec<Label>> {

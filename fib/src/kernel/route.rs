@@ -65,6 +65,13 @@ pub(super) fn place(prefix: Prefix, table: u32, metric: u32) -> (Header, impl Fn
 }
 
 pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, route: &Route) {
+    let (message, flags) = verb.encode(RTM_NEWROUTE);
+    let (header, body) = parts(verb, route);
+    writer.message(message, flags, &header, body);
+}
+
+/// The header and the attributes of a write.
+pub(super) fn parts(verb: Verb, route: &Route) -> (Header, impl FnOnce(&mut Writer<'_>)) {
     let destination = route.prefix.address();
     let (scope, kind) = match &route.via {
         _ if verb == Verb::Delete => (RT_SCOPE_NOWHERE, RTN_UNSPEC),
@@ -74,8 +81,7 @@ pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, route: &Route) {
     };
     let header =
         [family(destination), route.prefix.length(), 0, 0, 0, route.protocol, scope, kind, 0, 0, 0, 0];
-    let (message, flags) = verb.encode(RTM_NEWROUTE);
-    writer.message(message, flags, &header, |writer| {
+    (header, move |writer| {
         writer.address(RTA_DST, destination);
         writer.u32(RTA_TABLE, route.table);
         writer.u32(RTA_PRIORITY, route.metric);
@@ -92,7 +98,7 @@ pub(super) fn encode(writer: &mut Writer<'_>, verb: Verb, route: &Route) {
             Via::Hops(hops) => encode_hops(writer, hops, |hop| (hop.ifindex, hop.weight), gateway),
             Via::Blackhole | Via::Other => {}
         }
-    });
+    })
 }
 
 /// A gateway of another family than the route's.

@@ -9,6 +9,10 @@ use std::{
     time::Instant,
 };
 
+use nix::{
+    sched::{CpuSet, sched_getcpu, sched_setaffinity},
+    unistd::Pid,
+};
 use serde_json::json;
 use weft_proto::Prefix;
 
@@ -21,6 +25,7 @@ use super::{
 use crate::{
     ApplyMode, FibConfig, FibService, GroupKey, Kernel, LinkWatcher, Netlink, NextHop, NexthopMode,
     ResyncOptions, RibUpdate, RouteState, Target,
+    inspect::{Inspector, Packet},
     kernel::{Coverage, Depth, Event, Request, Route, RouteQuery, Scan, Scanned, Verb, Via},
 };
 
@@ -108,10 +113,70 @@ fn a_look_up_finds_a_route_only_in_its_own_place() {
             assert_eq!(dumped.len(), 5);
             for route in dumped {
                 assert_eq!(kernel.route(route.prefix, 254, 511).or(kernel.route(route.prefix, 7, 512)), None);
-                assert_eq!(kernel.route(route.prefix, 254, 512), Some(route));
+                let found = kernel.route(route.prefix, 254, 512);
+                // The next test has the reason.
+                let may_go_unnamed = route.prefix.is_ipv6() && matches!(route.via, Via::Object(_));
+                assert!(
+                    found.as_ref() == Some(&route) || (may_go_unnamed && found.is_none()),
+                    "{route:?}: {found:?}"
+                );
             }
             assert_eq!([2, 3].map(|n| kernel.route(prefix(n), 254, 512)), [None, None]);
         }
+    });
+}
+
+#[test]
+fn a_look_up_may_name_another_ipv6_route_of_the_nexthop_object_and_a_dump_finds_the_right_one() {
+    isolated(|| {
+        // Each processor has a cache of its own.
+        let mut processor = CpuSet::new();
+        processor.set(sched_getcpu().unwrap()).unwrap();
+        sched_setaffinity(Pid::from_raw(0), &processor).unwrap();
+        ip("nexthop add id 1 via fe80::1 dev eth2
+            route add 2001:db8:a::/64 nhid 1 proto 186
+            route add 2001:db8::/32 nhid 1 proto 186
+            route add 2001:db8:b::/64 nhid 1 proto 186 metric 30
+            route add 2001:db8:b::/64 nhid 1 proto 186 metric 20
+            route add 2001:db8:b::/80 nhid 1 proto 186 table 7");
+        let mut inspector = Inspector::open().unwrap();
+        let places = ["2001:db8:a::1", "2001:db8:b::1", "2001:db8:c::1"].map(|to| {
+            let to = to.parse().unwrap();
+            let named = inspector.route_for(Packet::to(to, None)).unwrap();
+            let route = inspector.pin_down(named, to).unwrap();
+            format!("{} {} {}", route.prefix, route.table, route.metric)
+        });
+        assert_eq!(places, ["2001:db8:a::/64 254 1024", "2001:db8:b::/64 254 20", "2001:db8::/32 254 1024"]);
+        let first = "2001:db8:a::/64".parse().unwrap();
+        assert_eq!(open().route(first, 254, 1024).map(|route| route.via), Some(Via::Object(1)));
+    });
+}
+
+#[test]
+fn a_swap_adds_before_it_deletes_and_takes_only_a_route_of_our_protocol() {
+    isolated(|| {
+        ip("nexthop add id 1 via fe80::1 dev eth2
+            nexthop add id 2 via fe80::1 dev eth3");
+        let (prefix, via) = (prefix(1), Via::Object(2));
+        let ours = Route { prefix, table: 254, metric: 512, protocol: 99, source: None, via };
+        let (mut kernel, mut witness) = (open(), open());
+        let in_place = || show(&format!("-6 route show {prefix}"));
+        for rival in ["nhid 1", "via fe80::1 dev eth3", "dev eth2"] {
+            ip(&format!("route add {prefix} metric 512 proto 186 {rival}"));
+            let before = in_place();
+            kernel.swap_own(&ours);
+            assert_eq!(in_place(), before, "{rival}");
+            ip(&format!("route delete {prefix} metric 512 proto 186"));
+        }
+        ip(&format!("route add {prefix} metric 512 proto 99 nhid 1"));
+        events(&mut witness);
+        assert!(kernel.swap_own(&ours) && !kernel.swap_own(&ours));
+        let writes = events(&mut witness).into_iter().filter_map(|event| match event {
+            Event::Route(verb, route) => Some((verb, route.via)),
+            _ => None,
+        });
+        assert_eq!(Vec::from_iter(writes), [(Verb::Create, Via::Object(2)), (Verb::Delete, Via::Object(1))]);
+        assert_eq!(Vec::from_iter(in_place().iter().map(|route| route["nhid"].clone())), [2]);
     });
 }
 

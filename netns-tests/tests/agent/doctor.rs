@@ -1,5 +1,9 @@
 //! Broken hosts, each mended with nothing but the command that the doctor gives.
 
+use nix::{
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
+    unistd::Pid,
+};
 use weft_netns_tests::{Lab, Node, wait_until};
 
 fn has_route(from: &Node, to: &Node) -> bool {
@@ -41,6 +45,34 @@ fn what_hides_a_route_is_named_by_the_doctor_and_by_why() {
         r0.await_clean_bill();
     }
     assert_eq!(lab.traffic_v4("r0", "r2").finish().lost, 0);
+}
+
+#[test]
+fn of_the_ipv6_routes_on_one_nexthop_object_the_one_that_hides_is_blamed() {
+    let lab = Lab::line(2).converged();
+    let (r0, far) = (lab.node("r0"), lab.node("r1").ipv6());
+    let commands = format!(
+        "nexthop add id 1 via fe80::1 dev eth0\nroute add 2001:db8:dead::/48 nhid 1 proto bgp\n\
+         route add {far} nhid 1 proto bgp metric 20\n"
+    );
+    r0.netns.ip_batch(&commands).unwrap();
+    on_each_processor(|| drop(r0.ip("route get 2001:db8:dead::1")));
+    r0.mend(&format!("a route to {far}/128 on eth0, of protocol bgp, wins by its metric of 20"));
+    r0.await_clean_bill();
+    assert!(r0.ip("-6 route show proto bgp").contains("2001:db8:dead::/48"));
+}
+
+/// For what the kernel caches on each.
+fn on_each_processor(action: impl Fn()) {
+    let this = Pid::from_raw(0);
+    let all = sched_getaffinity(this).unwrap();
+    for processor in (0..CpuSet::count()).filter(|&it| all.is_set(it).unwrap()) {
+        let mut one = CpuSet::new();
+        one.set(processor).unwrap();
+        sched_setaffinity(this, &one).unwrap();
+        action();
+    }
+    sched_setaffinity(this, &all).unwrap();
 }
 
 #[test]

@@ -109,18 +109,20 @@ impl<'a> Search<'a> {
 
     /// A longer prefix that takes only a part of the packets is ordinary routing.
     fn hider(&mut self, prefix: Prefix) -> io::Result<Option<String>> {
-        let mut cause = None;
+        let mut first = None;
         for address in samples(prefix) {
-            let found = match self.kernel.route_for(self.packet(address)) {
-                Some(route) => self.blame(prefix, address, &route),
+            let named = self.kernel.route_for(self.packet(address));
+            let found = match &named {
+                Some(route) => self.blame(prefix, address, route),
                 None => self.refusal(prefix, address)?,
             };
-            if found.is_none() {
-                return Ok(None);
-            }
-            cause = cause.or(found);
+            let Some(cause) = found else { return Ok(None) };
+            first.get_or_insert((address, named, cause));
         }
-        Ok(cause)
+        // Only now, since it can take a dump.
+        let Some((address, Some(named), _)) = first else { return Ok(first.map(|(.., cause)| cause)) };
+        let route = self.kernel.pin_down(named, address)?;
+        Ok(self.blame(prefix, address, &route))
     }
 
     fn rule_for(&self, address: IpAddr, fits: impl Fn(&Rule) -> bool) -> Option<&Rule> {
@@ -261,9 +263,17 @@ impl<'a> Search<'a> {
                 let leads_in = |route: &Route| {
                     route.choice.next_hops.iter().any(|hop| hop.interface.as_ref() == Some(&link.name))
                 };
-                let culprit = routes.iter().filter(|route| holds(route.prefix, end)).find(|route| {
-                    let is_taken = route.prefix == taken.prefix && taken.protocol == self.fib.protocol;
-                    (is_taken && leads_in(route))
+                let is_ours = taken.protocol == self.fib.protocol;
+                let suspects = Vec::from_iter(routes.iter().filter(|route| {
+                    holds(route.prefix, end)
+                        && ((is_ours && leads_in(route)) || route.state == Standing::Unreachable)
+                }));
+                if suspects.is_empty() {
+                    continue;
+                }
+                let taken = self.kernel.pin_down(taken, end)?;
+                let culprit = suspects.into_iter().find(|route| {
+                    (is_ours && route.prefix == taken.prefix && leads_in(route))
                         || (route.state == Standing::Unreachable
                             && route.prefix.length() > taken.prefix.length())
                 });
