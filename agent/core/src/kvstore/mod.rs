@@ -267,7 +267,8 @@ impl KvStore {
             if let Some(channel) = connection.channel() {
                 channel.control.push_back(frame(Body::Close(Close {})));
             }
-            area.remove_peer(name, now);
+            area.close_session(name);
+            area.peers.remove(name);
             if !self.is_peer(name) {
                 self.hang_up(name);
                 self.connections.remove(name);
