@@ -1,6 +1,6 @@
 //! What Decision knows of one area.
 
-use std::{cell::OnceCell, collections::BTreeSet, net::Ipv6Addr};
+use std::{cell::OnceCell, collections::BTreeSet, net::Ipv6Addr, time::Instant};
 
 use bytes::Bytes;
 use typed_index_collections::{TiVec, ti_vec};
@@ -166,14 +166,15 @@ impl AreaState {
     }
 
     /// Runs an SPF, unless what has changed is nothing that one depends on.
-    pub(super) fn refresh(&mut self) -> Refreshed {
-        let (change, originators) = self.graph.resolve_for(|node| self.spf.cost(node).is_some());
+    pub(super) fn refresh(&mut self, now: Instant) -> Refreshed {
+        let (change, originators) = self.graph.resolve_for_routes(now);
         let ran_spf = std::mem::take(&mut self.own_changed) | self.graph.take_traits_changed()
             || change != TopologyChange::None;
         let (mut near, far): (BTreeSet<_>, BTreeSet<_>) =
             originators.into_iter().partition(|node| self.reach(node).is_some());
         if ran_spf {
             self.run_spf();
+            self.graph.follow_spf(|node| self.spf.cost(node).is_some(), now);
         }
         // What changes among nodes that are out of reach, as when their keys expire, moves no route.
         let only_far = near.is_empty() && !far.is_empty();

@@ -1,11 +1,12 @@
 //! The topology of one area: what each node advertises, and the links that pass the two-way check.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Instant};
 
 use typed_index_collections::TiVec;
 use weft_proto::{Map, Metric, NodeName, Prefix, wire::routing::AdjacencyDb};
 use weft_spark::NeighborId;
 
+use super::contact::Contact;
 use crate::{
     NodeId,
     features::{Feature, Features},
@@ -29,6 +30,11 @@ pub(super) struct HalfLink {
 impl HalfLink {
     fn link(&self) -> (NodeId, u32, u32) {
         (self.to, self.ifindex, self.remote_ifindex)
+    }
+
+    /// A held link is for the use of the held node alone.
+    fn is_for_our_use(&self) -> bool {
+        !self.held || self.to == NodeId::SELF
     }
 }
 
@@ -78,6 +84,7 @@ pub(super) struct Node {
     pub(super) edges: Vec<Edge>,
     pub(super) drain: Drain,
     pub(super) is_host: bool,
+    contact: Contact,
 }
 
 impl Node {
@@ -183,6 +190,7 @@ impl Graph {
                 edges: Vec::new(),
                 drain: Drain::None,
                 is_host: false,
+                contact: Contact::default(),
             })
         })
     }
@@ -320,9 +328,7 @@ impl Graph {
 
     fn edge(&self, from: NodeId, ours: &HalfLink) -> Option<Edge> {
         let theirs = self.reverse(from, ours)?;
-        // A held link is for the use of the held node alone.
-        let usable = (!ours.held || ours.to == NodeId::SELF) && (!theirs.held || from == NodeId::SELF);
-        (usable && ours.to != from).then_some(Edge {
+        (ours.is_for_our_use() && theirs.is_for_our_use() && ours.to != from).then_some(Edge {
             to: ours.to,
             ifindex: ours.ifindex,
             remote_ifindex: ours.remote_ifindex,
@@ -346,26 +352,51 @@ impl Graph {
 
     /// Brings the edges up to date. Returns how they changed, and whose keys did.
     pub fn resolve(&mut self) -> (TopologyChange, BTreeSet<NodeName>) {
-        self.resolve_for(|_| true)
+        self.resolve_by(|_, _, _| true)
     }
 
-    /// The same for a node whose routes use only the links of nodes that it `reaches`. The loss of any other link is
-    /// no failure. When a partition heals, the far side's old keys give way to new ones, and that looks like many.
-    pub(super) fn resolve_for(
+    /// The same for this node's routes. A link fails only if they may lead over it, and an end with a current key
+    /// has given it up.
+    pub(super) fn resolve_for_routes(&mut self, now: Instant) -> (TopologyChange, BTreeSet<NodeName>) {
+        let (change, originators) = self.resolve_by(|graph, from, lost| {
+            let gave_up = |end: NodeId, link| {
+                let (node, links) = (graph.node(end), graph.node(end).half_links());
+                let offered = links.binary_search_by_key(&link, HalfLink::link).map(|at| &links[at]);
+                !node.contact.is_catching_up(now) && !offered.is_ok_and(HalfLink::is_for_our_use)
+            };
+            graph.node(from).contact.is_reached()
+                && (gave_up(from, lost.link()) || gave_up(lost.to, (from, lost.remote_ifindex, lost.ifindex)))
+        });
+        for name in &originators {
+            let contact = &mut self.nodes[self.ids[name]].contact;
+            *contact = contact.after_new_links();
+        }
+        (change, originators)
+    }
+
+    /// Takes note of the nodes that an SPF from this one `reaches`.
+    pub(super) fn follow_spf(&mut self, reaches: impl Fn(NodeId) -> bool, now: Instant) {
+        for (id, node) in self.nodes.iter_mut_enumerated() {
+            node.contact = node.contact.after_spf(reaches(id), now);
+        }
+    }
+
+    fn resolve_by(
         &mut self,
-        reaches: impl Fn(NodeId) -> bool,
+        is_failure: impl Fn(&Self, NodeId, &Edge) -> bool,
     ) -> (TopologyChange, BTreeSet<NodeName>) {
         let mut change = TopologyChange::None;
         self.lost_link = false;
         for id in std::mem::take(&mut self.stale) {
             let edges: Vec<Edge> =
                 self.node(id).half_links().iter().filter_map(|ours| self.edge(id, ours)).collect();
+            let is_lost = |old: &&Edge| edges.binary_search_by_key(&old.link(), Edge::link).is_err();
+            let has_failed =
+                self.node(id).edges.iter().filter(is_lost).any(|lost| is_failure(self, id, lost));
             let node = &mut self.nodes[id];
             let (drain, is_host) =
                 node.advertised.as_ref().map(|it| (it.drain, it.is_host)).unwrap_or_default();
-            if reaches(id)
-                && node.edges.iter().any(|old| edges.binary_search_by_key(&old.link(), Edge::link).is_err())
-            {
+            if has_failed {
                 change = TopologyChange::Failure;
             } else if edges != node.edges
                 || ((drain, is_host) != (node.drain, node.is_host) && !edges.is_empty())

@@ -7,6 +7,7 @@
 mod area;
 mod border;
 mod conflict;
+mod contact;
 pub mod events;
 mod export;
 mod graph;
@@ -453,7 +454,7 @@ impl Decision {
     fn run_spf(&mut self, outcome: &mut Outcome, now: Instant) -> TopologyChange {
         let mut change = TopologyChange::None;
         for area in &mut self.areas {
-            let refreshed = area.refresh();
+            let refreshed = area.refresh(now);
             if refreshed.change != TopologyChange::None {
                 outcome.changed_areas.push((area.name.clone(), refreshed.originators));
             }

@@ -28,6 +28,47 @@ fn a_failure_moves_at_once() {
     assert_eq!(fabric.via(P), [2]);
 }
 
+/// `r5` and `r6` were cut off, and lost the link between them. `r5` is back, but their keys are still the old ones.
+fn with_old_keys() -> Fabric {
+    let mut fabric = ring("");
+    let joined = [RING, &[(1, 5, 10), (5, 6, 10)]].concat();
+    fabric.wire(0, &joined);
+    fabric.settle();
+    for links in [RING, &joined] {
+        fabric.edit(0, 1, |db| *db = adjacencies(1, links));
+        fabric.compute();
+    }
+    fabric
+}
+
+/// The next hops just after a planned change and the loss of the last link of `node`.
+fn via_after_change_and_loss(mut fabric: Fabric, node: u32) -> Vec<u32> {
+    fabric.edit(0, 1, |db| db.adjacencies[1].metric = 100);
+    fabric.compute();
+    fabric.edit(0, node, |db| drop(db.adjacencies.pop()));
+    fabric.compute();
+    fabric.via(P)
+}
+
+#[test]
+fn the_first_key_of_a_node_that_is_back_releases_no_ordered_update() {
+    assert_eq!(via_after_change_and_loss(with_old_keys(), 5), [1]);
+}
+
+#[test]
+fn any_other_loss_near_a_node_that_is_back_is_a_failure() {
+    assert_eq!(via_after_change_and_loss(with_old_keys(), 1), [2]);
+
+    let mut later = with_old_keys();
+    later.after(1000);
+    assert_eq!(via_after_change_and_loss(later, 5), [2]);
+
+    let mut renewed = with_old_keys();
+    renewed.edit(0, 5, |db| db.adjacencies[0].metric = 11);
+    renewed.compute();
+    assert_eq!(via_after_change_and_loss(renewed, 5), [2]);
+}
+
 #[test]
 fn dropping_one_of_several_next_hops_does_not_wait() {
     let mut fabric = Fabric::new("", &[DIAMOND]);
