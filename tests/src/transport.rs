@@ -149,6 +149,8 @@ impl World {
                 let (end, queue) =
                     (End { node, peer, connection: socket.connection }, &mut socket.lanes[lane as usize]);
                 self.floods += u64::from(matches!(frame.body, Some(Body::Flood(_))));
+                self.tree_messages +=
+                    u64::from(matches!(frame.body, Some(Body::Dual(_) | Body::TreeRole(_))));
                 queue.push_back(frame);
                 let waiting = queue.len();
                 if waiting == 1 {

@@ -68,7 +68,9 @@ pub struct World {
     pub rng: fastrand::Rng,
     /// The flood messages sent so far.
     pub floods: u64,
-    /// With this many, the run fails. Routes that oscillate would take long to simulate.
+    /// The messages about the flood tree sent so far.
+    pub tree_messages: u64,
+    /// With this many floods, the run fails. Routes that oscillate would take long to simulate.
     pub flood_limit: u64,
     /// How long an agent's turn takes for each of its links. What arrives meanwhile is taken together in the next.
     pub turn_per_link: Duration,
@@ -113,6 +115,7 @@ impl World {
             now: began,
             rng: fastrand::Rng::with_seed(seed),
             floods: 0,
+            tree_messages: 0,
             flood_limit: u64::MAX,
             turn_per_link: Duration::ZERO,
             drops_floods: false,

@@ -214,6 +214,26 @@ fn churn_does_not_delay_the_news_of_a_failure() {
 }
 
 #[test]
+fn the_tree_is_mended_only_after_the_reroute() {
+    for plan in [Plan::ring(6), Plan::clos(4, 6)].map(without_anti_entropy) {
+        let mut mended = 0;
+        for (link, wire) in plan.links.iter().enumerate() {
+            let mut world = World::converged(plan.clone());
+            world.run_for(secs(3));
+            let (before, key) = (world.tree_messages, format!("adj:r{}", wire.ends[0].0));
+            let version = get(&world, 0, &key).unwrap().version;
+            world.set_carrier(link, false);
+            world.run_for(ms(5));
+            assert!(world.running().all(|node| get(&world, node, &key).unwrap().version > version));
+            assert_eq!(world.tree_messages, before, "link {link}");
+            update_arrives(&mut world, wire.ends[1].0, ms(70));
+            mended += usize::from(world.tree_messages > before);
+        }
+        assert!(mended >= plan.nodes.len() - 1, "only {mended} links were branches");
+    }
+}
+
+#[test]
 fn pods_behind_summaries_converge() {
     let pods = Pods { count: 3, leaves: 5 };
     let mut world = World::new(pods.plan(), 0);

@@ -304,6 +304,14 @@ impl Area {
         }
     }
 
+    pub(super) fn remove_peer(&mut self, name: &NodeName, now: Instant) {
+        if let Some(tree) = &mut self.tree {
+            tree.give_way_to_reroute(now);
+        }
+        self.close_session(name);
+        self.peers.remove(name);
+    }
+
     pub(super) fn close_session(&mut self, name: &NodeName) {
         let session = self.peers.get_mut(name).and_then(|peer| peer.session.take());
         if session.is_some() {

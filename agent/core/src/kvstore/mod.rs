@@ -267,8 +267,7 @@ impl KvStore {
             if let Some(channel) = connection.channel() {
                 channel.control.push_back(frame(Body::Close(Close {})));
             }
-            area.close_session(name);
-            area.peers.remove(name);
+            area.remove_peer(name, now);
             if !self.is_peer(name) {
                 self.hang_up(name);
                 self.connections.remove(name);

@@ -23,6 +23,9 @@ use crate::rate_limit::RateLimit;
 /// While the tree keeps changing, a node tells its peers this often. Each hears only what holds by then.
 const SPACING: Duration = Duration::from_millis(25);
 const BURST: Duration = Duration::from_millis(50);
+/// After a neighbour's loss the tree waits this long. The news goes over every link anyway, and the tree's messages
+/// would take the CPU from the nodes that are rerouting.
+const REROUTE: Duration = Duration::from_millis(10);
 /// The most configured roots that a node keeps a route to.
 const MAX_ROOTS: usize = 256;
 /// With no more peers than this, an elected tree would save a node little, and send news the long way round a ring.
@@ -89,6 +92,7 @@ pub(crate) struct Tree {
     messages: Vec<(NodeName, Body)>,
     changed: bool,
     limit: RateLimit,
+    paused_until: Instant,
 }
 
 impl Tree {
@@ -103,6 +107,7 @@ impl Tree {
             messages: Vec::new(),
             changed: false,
             limit: RateLimit::new(BURST, now),
+            paused_until: now,
         })
     }
 
@@ -176,6 +181,13 @@ impl Tree {
         self.changed = true;
     }
 
+    /// A neighbour has been lost. Further losses do not put off what is already waiting.
+    pub(crate) fn give_way_to_reroute(&mut self, now: Instant) {
+        if !self.changed {
+            self.paused_until = now + REROUTE;
+        }
+    }
+
     pub(crate) fn receive(&mut self, from: &NodeName, dual: &Dual) {
         let Ok(kind) = Kind::try_from(dual.kind) else { return };
         let root = dual.root.parse::<NodeName>().ok();
@@ -221,7 +233,7 @@ impl Tree {
     }
 
     pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
-        self.changed.then(|| self.limit.ready_at(now))
+        self.changed.then(|| self.limit.ready_at(now).max(self.paused_until))
     }
 
     /// Every message gives the sender's distance, so an update is of no use before another.
@@ -273,4 +285,26 @@ fn encode(configured: Option<&NodeName>, (to, kind, distance): Message) -> (Node
         elected: configured.is_none(),
     };
     (to, Body::Dual(dual))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn losses_that_follow_each_other_share_one_pause() {
+        let (start, peers) =
+            (crate::fixtures::now(), ["b", "c", "d"].map(|name| name.parse::<NodeName>().unwrap()));
+        let mut tree = Tree::new(&"a".parse().unwrap(), Flooding::Automatic, false, start).unwrap();
+        for peer in &peers {
+            tree.add(peer, Open { guards_tree: true, elects: true, ..Open::default() });
+        }
+        assert!(tree.poll(start).is_some());
+        for (peer, now) in peers.iter().zip([start, start + REROUTE / 2]) {
+            tree.give_way_to_reroute(now);
+            tree.remove(peer);
+            assert_eq!((tree.poll(now), tree.deadline(now)), (None, Some(start + REROUTE)));
+        }
+        assert!(tree.poll(start + REROUTE).is_some());
+    }
 }

@@ -256,7 +256,7 @@ impl Node {
         self.advertise(now);
         // Again, because advertising has just written our own keys, and Decision must see them in this poll.
         self.follow_store(now);
-        // Floods go out before routes are computed, so that the other nodes compute while this one does.
+        // Floods go out before a long SPF, so that the other nodes compute while this one does.
         let flooded = self.send(now);
         self.outputs.extend(self.kv.take_comparisons().into_iter().map(Output::Compared));
         self.hear_progress();
