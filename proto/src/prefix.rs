@@ -78,6 +78,11 @@ impl Prefix {
         self.v6 == other.v6 && self.length <= other.length && other.bits() & mask(self.length) == self.bits()
     }
 
+    /// Whether `address` lies in this prefix.
+    pub fn holds(self, address: IpAddr) -> bool {
+        Self::containing(address, self.length) == Some(self)
+    }
+
     /// The prefix, unless it is link-local, multicast or loopback.
     pub fn routable(self) -> Result<Self, PrefixError> {
         let within =

@@ -151,10 +151,7 @@ fn resolve_collision(south: &mut South, key: &Key, wanted: Route) -> Result<(), 
         Some(_) => south.send_one(Request::Route(Verb::Replace, wanted)).map_err(|refusal| refusal.reason),
         None => {
             // Left on the last run's group, it would miss each reroute, and go when that group does.
-            if wanted.prefix.is_ipv6()
-                && matches!(wanted.via, Via::Object(_))
-                && south.kernel.swap_own(&wanted)
-            {
+            if wanted.shares_cache() && south.kernel.swap_own(&wanted) {
                 south.writes.routes += 2;
             }
             south.rivals.presume_ours(key.clone());

@@ -16,7 +16,7 @@ use netlink_packet_route::{address::AddressHeaderFlags, link::LinkFlags};
 use weft_proto::Prefix;
 
 use super::{
-    Offload, Via,
+    Offload,
     channel::{Channel, or_none},
     link::{self, LINK_HEADER},
     route::{self, ROUTE_HEADER, route_header},
@@ -180,8 +180,7 @@ impl Inspector {
         if !named.shares_cache {
             return Ok(named);
         }
-        let fits =
-            |it: &AnyRoute| it.shares_cache && Prefix::containing(to, it.prefix.length()) == Some(it.prefix);
+        let fits = |it: &AnyRoute| it.shares_cache && it.prefix.holds(to);
         let mut routes = Vec::new();
         self.ipv6_routes(named.protocol, |route| routes.extend(Some(route).filter(fits)))?;
         let rank = |it: &AnyRoute| (it.table == named.table, it.prefix.length(), Reverse(it.metric));
@@ -265,7 +264,7 @@ fn refusal(kind: u8) -> Option<&'static str> {
 }
 
 fn decode_route(payload: &[u8]) -> Option<AnyRoute> {
-    let super::Route { prefix, table, protocol, metric, via, .. } = route::decode(payload)?;
+    let route @ super::Route { prefix, table, protocol, metric, .. } = route::decode(payload)?;
     let effect = match (payload[7], refusal(payload[7])) {
         (_, Some(kind)) => Effect::Refuses(kind),
         (RTN_LOCAL, _) => Effect::Local,
@@ -274,8 +273,7 @@ fn decode_route(payload: &[u8]) -> Option<AnyRoute> {
         }
     };
     let is_linkdown = read_u32(&payload[8..])? & RTNH_F_LINKDOWN != 0;
-    let (offload, shares_cache) =
-        (route::decode_offload(payload), prefix.is_ipv6() && matches!(via, Via::Object(_)));
+    let (offload, shares_cache) = (route::decode_offload(payload), route.shares_cache());
     Some(AnyRoute { prefix, table, protocol, metric, effect, is_linkdown, offload, shares_cache })
 }
 

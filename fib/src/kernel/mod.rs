@@ -266,6 +266,13 @@ pub struct Route {
     pub via: Via,
 }
 
+impl Route {
+    /// IPv6 routes on one nexthop object share a cache, and a look-up names whichever of them filled it.
+    pub(crate) fn shares_cache(&self) -> bool {
+        self.prefix.is_ipv6() && matches!(self.via, Via::Object(_))
+    }
+}
+
 /// What a [`Scan`] does once it has met too many routes of other programs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Depth {

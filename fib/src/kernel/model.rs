@@ -523,11 +523,7 @@ impl Kernel for ModelKernel {
         let mut same_prefix =
             state.routes.range((prefix, 0, 0)..=(prefix, u32::MAX, u32::MAX)).map(|(_, route)| route);
         let best = same_prefix.find(|route| route.table == u32::from(libc::RT_TABLE_MAIN))?;
-        let is_named = match best.via {
-            Via::Blackhole => false,
-            Via::Object(_) => !prefix.is_ipv6(),
-            _ => true,
-        };
+        let is_named = best.via != Via::Blackhole && !best.shares_cache();
         ((best.table, best.metric) == (table, metric) && is_named).then(|| best.clone())
     }
 

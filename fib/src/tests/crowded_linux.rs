@@ -115,7 +115,7 @@ fn a_look_up_finds_a_route_only_in_its_own_place() {
                 assert_eq!(kernel.route(route.prefix, 254, 511).or(kernel.route(route.prefix, 7, 512)), None);
                 let found = kernel.route(route.prefix, 254, 512);
                 // The next test has the reason.
-                let may_go_unnamed = route.prefix.is_ipv6() && matches!(route.via, Via::Object(_));
+                let may_go_unnamed = route.shares_cache();
                 assert!(
                     found.as_ref() == Some(&route) || (may_go_unnamed && found.is_none()),
                     "{route:?}: {found:?}"

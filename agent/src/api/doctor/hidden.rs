@@ -38,10 +38,6 @@ fn samples(prefix: Prefix) -> [IpAddr; 3] {
     })
 }
 
-fn holds(prefix: Prefix, address: IpAddr) -> bool {
-    Prefix::containing(address, prefix.length()) == Some(prefix)
-}
-
 fn ip(is_ipv6: bool) -> &'static str {
     if is_ipv6 { "ip -6" } else { "ip" }
 }
@@ -128,7 +124,7 @@ impl<'a> Search<'a> {
     fn rule_for(&self, address: IpAddr, fits: impl Fn(&Rule) -> bool) -> Option<&Rule> {
         let selects = |rule: &&Rule| {
             rule.is_ipv6 == address.is_ipv6()
-                && rule.to.is_none_or(|to| holds(to, address))
+                && rule.to.is_none_or(|to| to.holds(address))
                 && rule.from.is_none()
                 && rule.arrives.as_ref().is_none_or(|name| name == "lo")
         };
@@ -142,7 +138,7 @@ impl<'a> Search<'a> {
         }
         let in_table = |table| {
             let routes =
-                self.refusing.iter().flatten().filter(|it| it.table == table && holds(it.prefix, address));
+                self.refusing.iter().flatten().filter(|it| it.table == table && it.prefix.holds(address));
             let rivals = routes.filter(|it| table != self.fib.table || prefix.contains(it.prefix));
             rivals.max_by_key(|route| route.prefix.length())
         };
@@ -221,10 +217,9 @@ impl<'a> Search<'a> {
             .links
             .iter()
             .find(|it| it.carrier && rule.arrives.as_ref().is_none_or(|name| *name == it.name))?;
-        let (_, from) =
-            of_family().find(|&(_, address)| rule.from.is_none_or(|from| holds(from, address)))?;
+        let (_, from) = of_family().find(|&(_, address)| rule.from.is_none_or(|from| from.holds(address)))?;
         let selected =
-            of_family().filter(|&(_, to)| to != from && rule.to.is_none_or(|range| holds(range, to)));
+            of_family().filter(|&(_, to)| to != from && rule.to.is_none_or(|range| range.holds(to)));
         let (prefix, _) = selected.take(ROUTES_PER_RULE).find(|&(_, to)| {
             match self.kernel.route_for(Packet {
                 from: Some(from),
@@ -265,7 +260,7 @@ impl<'a> Search<'a> {
                 };
                 let is_ours = taken.protocol == self.fib.protocol;
                 let suspects = Vec::from_iter(routes.iter().filter(|route| {
-                    holds(route.prefix, end)
+                    route.prefix.holds(end)
                         && ((is_ours && leads_in(route)) || route.state == Standing::Unreachable)
                 }));
                 if suspects.is_empty() {
