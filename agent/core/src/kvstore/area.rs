@@ -175,7 +175,10 @@ impl Area {
     /// Sends one of this node's keys, which is bad news, whole and on every link at once. A branch may have failed.
     pub(crate) fn announce(&mut self, kind: RoutingKey) {
         let key = kind.of(&self.node);
-        self.sessions().for_each(|session| session.send_now(&key));
+        for session in self.sessions() {
+            session.send_now(&key);
+            session.pass_on_urgently(&key);
+        }
     }
 
     fn sessions(&mut self) -> impl Iterator<Item = &mut Session> {
@@ -250,10 +253,13 @@ impl Area {
         }
     }
 
-    fn merge_from(&mut self, from: &NodeName, values: &[Value], now: Instant) {
+    /// `urgent` values tell of a loss.
+    fn merge_from(&mut self, from: &NodeName, values: &[Value], urgent: bool, now: Instant) {
         for value in values {
             self.counters.values_received += u64::from(value.value.is_some() || value.patch.is_some());
-            let peer = self.peers.get_mut(from);
+            let mut peer = self.peers.get_mut(from);
+            let session = peer.as_mut().and_then(|peer| peer.session.as_mut());
+            let is_loss = session.is_some_and(|session| session.awaited_losses.remove(&value.key)) || urgent;
             let base = value.patch.as_ref().and_then(|_| self.store.get(&value.key));
             self.patched_bytes += base.map_or(0, |base| base.value.len());
             let merged = match base {
@@ -263,6 +269,9 @@ impl Area {
             match merged {
                 Ok((key, merged)) => {
                     self.flood(&key, merged, Some(from), now);
+                    if is_loss && merged == Merged::Value {
+                        self.sessions().for_each(|session| session.pass_on_urgently(&key));
+                    }
                     if let Some(record) = self.store.get(&key) {
                         self.own.merged(&key, record, now);
                     }
@@ -278,7 +287,7 @@ impl Area {
                 Err(Refusal::Lost { .. } | Refusal::Expired) => self.counters.stale += 1,
                 Err(Refusal::NothingToRefresh) => {
                     if let Some(peer) = peer {
-                        peer.request_value(&value.key);
+                        peer.request_value(&value.key, is_loss);
                     }
                 }
                 Err(refusal) => {
@@ -335,12 +344,7 @@ impl Area {
         // A flood on another lane can overtake the `Open` that starts the session.
         if let Body::Flood(flood) = &body {
             self.counters.floods_received += 1;
-            let before = self.counters.updates;
-            self.merge_from(from, &flood.values, now);
-            if flood.urgent && self.counters.updates != before {
-                self.sessions().for_each(Session::pass_on_urgently);
-            }
-            return;
+            return self.merge_from(from, &flood.values, flood.urgent, now);
         }
         let Some(session) = &mut peer.session else { return };
         let (mut values, was_initialized) = (Vec::new(), session.initialized);
@@ -401,7 +405,7 @@ impl Area {
         self.has_synced |= session.initialized;
         values.retain(|value| value.value.is_some());
         self.counters.sync_values_received += values.len() as u64;
-        self.merge_from(from, &values, now);
+        self.merge_from(from, &values, false, now);
     }
 
     /// Moves what the flood tree has decided to the peers, and returns its messages.

@@ -1,7 +1,11 @@
 //! What is still to be flooded to one peer. It holds keys and not values, so a key that changes a thousand
 //! times while the peer is slow is sent once, and the outbox never outgrows the store.
 
-use std::{collections::BTreeMap, ops::Bound, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+    time::Instant,
+};
 
 use weft_proto::wire::kvstore::Value;
 
@@ -56,6 +60,8 @@ pub(crate) struct Outbox {
     lanes: [BTreeMap<Key, Due>; 3],
     /// Where each lane's last message ended. The next starts there, so that busy keys starve no others.
     cursors: [Option<Key>; 3],
+    /// The adjacencies among them that tell of a loss.
+    urgent: BTreeSet<Key>,
 }
 
 impl Outbox {
@@ -67,6 +73,27 @@ impl Outbox {
 
     pub(crate) fn cancel(&mut self, key: &str) {
         self.lanes[Lane::of(key) as usize].remove(key);
+        self.urgent.remove(key);
+    }
+
+    /// Marks `key` as news of a loss. Returns whether it is waiting.
+    pub(crate) fn make_urgent(&mut self, key: &Key) -> bool {
+        let is_waiting = self.lanes[Lane::Adjacency as usize].contains_key(key);
+        self.urgent.extend(is_waiting.then(|| key.clone()));
+        is_waiting
+    }
+
+    /// The values of the next flood of losses. Nothing else goes with them, or it would be hurried on all the way.
+    pub(crate) fn take_urgent(&mut self, store: &Store, now: Instant) -> Vec<Value> {
+        let mut chunk = Chunk::default();
+        while chunk.has_room()
+            && let Some(key) = self.urgent.pop_first()
+        {
+            if let Some(due) = self.lanes[Lane::Adjacency as usize].remove(&key) {
+                chunk.add_as(store, &key, due, now);
+            }
+        }
+        chunk.values
     }
 
     pub(crate) fn is_waiting(&self, lane: Lane) -> bool {

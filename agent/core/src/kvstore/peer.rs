@@ -60,9 +60,9 @@ impl Peer {
     }
 
     /// A TTL update or a patch from this peer matches nothing in the store.
-    pub(crate) fn request_value(&mut self, key: &str) {
+    pub(crate) fn request_value(&mut self, key: &str, is_loss: bool) {
         match &mut self.session {
-            Some(session) => session.request_value(key),
+            Some(session) => session.request_value(key, is_loss),
             None => self.lacks_value = true,
         }
     }
@@ -100,8 +100,8 @@ pub(crate) struct Session {
     pub(super) compare_due: bool,
     /// The news of an ordered update that is still to be sent.
     pub(super) progress_due: Option<Progress>,
-    /// Whether the adjacencies in the outbox tell of a loss.
-    urgent: bool,
+    /// The keys that this peer sent as news of a loss, in patches that did not fit. Their values are that news.
+    pub(super) awaited_losses: BTreeSet<String>,
     /// Whether the peer knows patches.
     patches: bool,
     asked: Instant,
@@ -123,18 +123,17 @@ impl Session {
             sync_due: leads,
             compare_due: false,
             progress_due: None,
-            urgent: false,
+            awaited_losses: BTreeSet::new(),
             asked: now,
             missing: BTreeSet::new(),
             rate_limit: RateLimit::new(FLOOD_BURST, now),
         }
     }
 
-    /// Sends the value of `key` as news of a loss, whatever the link's part in the tree.
+    /// Sends the value of `key` at once, whatever the link's part in the tree.
     pub(crate) fn send_now(&mut self, key: &Key) {
         self.outbox.push(key, Due::Value);
         self.pace.hurry();
-        self.pass_on_urgently();
     }
 
     /// Puts a change into the outbox.
@@ -147,15 +146,17 @@ impl Session {
         self.outbox.push(key, due);
     }
 
-    /// The adjacencies that wait for this peer, if any, tell of a loss.
-    pub(crate) fn pass_on_urgently(&mut self) {
-        if self.outbox.is_waiting(Lane::Adjacency) {
-            self.urgent = true;
+    /// If `key` waits for this peer, it leaves at once as news of a loss.
+    pub(crate) fn pass_on_urgently(&mut self, key: &Key) {
+        if self.outbox.make_urgent(key) {
             self.pace.hurry();
         }
     }
 
-    fn request_value(&mut self, key: &str) {
+    fn request_value(&mut self, key: &str, is_loss: bool) {
+        if is_loss && self.awaited_losses.len() < MAX_MISSING {
+            self.awaited_losses.insert(key.into());
+        }
         if self.missing.len() < MAX_MISSING {
             self.missing.insert(key.into());
         } else {
@@ -217,6 +218,10 @@ impl Session {
         if self.pace.holds(now) || !self.outbox.is_waiting(lane) {
             return None;
         }
+        let losses = if lane == Lane::Adjacency { self.outbox.take_urgent(store, now) } else { Vec::new() };
+        if !losses.is_empty() {
+            return Some(Body::Flood(Flood { values: losses, urgent: true }));
+        }
         let rate = rate.filter(|_| lane != Lane::Adjacency);
         if rate.is_some() && !self.rate_limit.is_ready(now) {
             return None;
@@ -226,9 +231,7 @@ impl Session {
         if let Some(rate) = rate {
             self.rate_limit.spend(Duration::from_secs(values.len() as u64) / rate, now);
         }
-        let urgent = lane == Lane::Adjacency && self.urgent;
-        self.urgent &= self.outbox.is_waiting(Lane::Adjacency);
-        (!values.is_empty()).then_some(Body::Flood(Flood { values, urgent }))
+        (!values.is_empty()).then_some(Body::Flood(Flood { values, urgent: false }))
     }
 
     /// When the rate limit or the pace next lets something through.

@@ -1,6 +1,6 @@
 //! One case for each rule of a store, with `r0` as the node and `r1` and `r2` as its peers.
 
-use weft_proto::wire::kvstore::{Flood, SyncResponse, Value};
+use weft_proto::wire::kvstore::{Flood, Patch, SyncResponse, Value, Want};
 
 use super::*;
 use crate::fixtures::{config, ms, name, now};
@@ -8,6 +8,11 @@ use crate::fixtures::{config, ms, name, now};
 struct Bench {
     kv: KvStore,
     now: Instant,
+}
+
+fn value(originator: u32, key: &str, version: u64, text: &str) -> Value {
+    let (originator, value) = (name(originator).to_string(), Some(text.to_owned().into()));
+    Value { key: key.into(), version, originator, value, ttl_ms: 5000, ..Value::default() }
 }
 
 impl Bench {
@@ -33,31 +38,37 @@ impl Bench {
     }
 
     fn flood(&mut self, peer: u32, key: &str, version: u64, text: &str) {
-        let originator = name(peer).to_string();
-        let value = Value {
-            key: key.into(),
-            version,
-            originator,
-            value: Some(text.to_owned().into()),
-            ttl_ms: 5000,
-            ..Value::default()
-        };
-        self.receive(peer, Body::Flood(Flood { values: vec![value], urgent: false }));
+        self.flood_value(peer, value(peer, key, version, text), false);
+    }
+
+    fn flood_value(&mut self, peer: u32, value: Value, urgent: bool) {
+        self.receive(peer, Body::Flood(Flood { values: vec![value], urgent }));
     }
 
     /// Takes all that there is to send, and returns each flooded value with its peer.
     fn sent(&mut self) -> Vec<(NodeName, Value)> {
-        let mut values = Vec::new();
+        let floods = self.floods().into_iter();
+        floods.flat_map(|(peer, flood)| flood.values.into_iter().map(move |it| (peer.clone(), it))).collect()
+    }
+
+    /// The same, but it returns each key with whether it went as news of a loss.
+    fn urgencies(&mut self) -> Vec<(String, bool)> {
+        let floods = self.floods().into_iter();
+        floods.flat_map(|(_, flood)| flood.values.into_iter().map(move |it| (it.key, flood.urgent))).collect()
+    }
+
+    fn floods(&mut self) -> Vec<(NodeName, Flood)> {
+        let mut floods = Vec::new();
         for _ in 0..10 {
             for (peer, action) in self.kv.poll_actions(self.now) {
                 let PeerAction::Send(lane, frame) = action else { continue };
                 self.kv.handle(&peer, PeerEvent::Sent(lane), self.now);
                 if let Some(Body::Flood(flood)) = frame.body {
-                    values.extend(flood.values.into_iter().map(|value| (peer.clone(), value)));
+                    floods.push((peer, flood));
                 }
             }
         }
-        values
+        floods
     }
 
     fn pass(&mut self, millis: u64) {
@@ -106,6 +117,28 @@ fn a_key_that_changes_while_it_waits_is_sent_once() {
         bench.flood(1, "k", version, "v");
     }
     assert_eq!(Vec::from_iter(bench.sent().into_iter().map(|(_, value)| value.version)), [9]);
+}
+
+#[test]
+fn a_loss_goes_first_and_passes_its_urgency_to_no_other_key() {
+    let mut bench = Bench::new();
+    bench.flood_value(1, value(3, "adj:r3", 1, "more links"), false);
+    bench.flood_value(1, value(4, "adj:r4", 1, "fewer links"), true);
+    assert_eq!(bench.urgencies(), [("adj:r4".into(), true), ("adj:r3".into(), false)]);
+}
+
+#[test]
+fn a_value_that_was_asked_for_is_a_loss_only_if_its_patch_was() {
+    for urgent in [false, true] {
+        let (mut bench, whole) = (Bench::new(), value(3, "adj:r3", 2, "links"));
+        bench.flood_value(1, Value { value: None, patch: Some(Patch::default()), ..whole.clone() }, urgent);
+        assert_eq!(bench.urgencies(), []);
+        bench.flood_value(1, whole, false);
+        assert_eq!(bench.urgencies(), [("adj:r3".into(), urgent)]);
+
+        bench.receive(2, Body::Want(Want { keys: vec!["adj:r3".into()] }));
+        assert_eq!(bench.urgencies(), [("adj:r3".into(), false)]);
+    }
 }
 
 #[test]
