@@ -41,6 +41,8 @@ use weft_core::{
 
 /// The most inputs of one kind between two polls of the node, which bounds how long a reroute waits.
 const BATCH: usize = 32;
+/// QUIC reads about 32 datagrams in each.
+const CATCH_UP_TURNS: usize = 32;
 /// How long an exit waits for a write to the kernel or the disk that is under way.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -213,6 +215,7 @@ impl Engine {
                     () = &mut timer => {}
                 }
             }
+            self.catch_up().await;
             self.take_what_is_ready()?;
         };
         self.finish(exit).await
@@ -236,16 +239,35 @@ impl Engine {
         }
     }
 
+    /// Reads what peers have sent before anything is computed or sent on. A node with many peers that answered each few
+    /// messages with a flood to all of them would fall ever further behind. A link's news waits for none of this.
+    async fn catch_up(&mut self) {
+        for _ in 0..CATCH_UP_TURNS {
+            if !self.transport.is_behind() {
+                return;
+            }
+            if let Some(event) = self.watcher.next().now_or_never() {
+                return self.link_changed(event);
+            }
+            self.hear_peers();
+            task::yield_now().await;
+        }
+    }
+
+    fn hear_peers(&mut self) {
+        // Its queues are short, and nothing fills them meanwhile.
+        while let Some(news) = self.transport.ready() {
+            self.peer_spoke(news);
+        }
+    }
+
     fn take_what_is_ready(&mut self) -> Result<()> {
         for _ in 0..BATCH {
             let Some(event) = self.watcher.next().now_or_never() else { break };
             self.link_changed(event);
         }
         self.empty_inbox();
-        for _ in 0..BATCH {
-            let Some(news) = self.transport.ready() else { break };
-            self.peer_spoke(news);
-        }
+        self.hear_peers();
         if let Ok(call) = self.calls.try_recv() {
             // A new subscriber's snapshot must not be followed by changes that it already holds.
             self.poll(Instant::now());

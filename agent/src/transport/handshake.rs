@@ -16,7 +16,7 @@ use tokio::{
 };
 use weft_proto::{NodeName, wire::kvstore::Greeting};
 
-use super::{Counters, News, QuicConfigs, framing, socket};
+use super::{Counters, News, QuicConfigs, crossing::Answering, framing, socket};
 use crate::trust::{Tls, dns_name};
 use weft_core::rate_limit::RateLimit;
 
@@ -34,9 +34,10 @@ pub(super) async fn dial(
     address: SocketAddr,
     own: NodeName,
     peer: NodeName,
+    answering: Answering,
 ) -> Result<Connection> {
-    let connect = async {
-        let connecting = match config {
+    let attempt = || async {
+        let connecting = match config.clone() {
             Some(config) => endpoint.connect_with(config, address, &dns_name(&peer)),
             None => endpoint.connect(address, &dns_name(&peer)),
         };
@@ -45,6 +46,8 @@ pub(super) async fn dial(
         stream.write_chunk(framing::encode(&Greeting { node: own.to_string() })).await?;
         Ok(connection)
     };
+    let connect =
+        async { if own < peer { attempt().await } else { answering.give_way(address, attempt).await } };
     timeout(TIMEOUT, connect)
         .await
         .ok()
@@ -81,6 +84,7 @@ struct Budget {
 pub(super) async fn listen(
     endpoint: Endpoint,
     by_address: watch::Receiver<QuicConfigs>,
+    answering: Answering,
     news: mpsc::Sender<News>,
     counters: Arc<Counters>,
 ) {
@@ -109,7 +113,7 @@ pub(super) async fn listen(
         };
         budget.rate_limit.spend(SPACING, now);
         let config = neighbor.is_none().then(|| by_address.borrow().1.clone());
-        let (news, counters) = (news.clone(), counters.clone());
+        let (news, counters, under_way) = (news.clone(), counters.clone(), answering.begin(from));
         tokio::spawn(async move {
             match timeout(TIMEOUT, answer(incoming, config)).await.map_err(anyhow::Error::from).flatten() {
                 Ok((node, connection)) => drop(news.send(News::Accepted(node, connection)).await),
@@ -124,7 +128,7 @@ pub(super) async fn listen(
                     }
                 }
             }
-            drop(permit);
+            drop((permit, under_way));
         });
     }
 }

@@ -1,5 +1,6 @@
 //! Carries the KvStore's messages over QUIC: one connection a peer, and one stream a lane each way.
 
+mod crossing;
 mod framing;
 mod handshake;
 mod receive;
@@ -15,6 +16,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use crossing::Answering;
 use quinn::{
     Connection, Endpoint,
     crypto::rustls::{QuicClientConfig, QuicServerConfig},
@@ -99,6 +101,7 @@ pub(crate) struct Transport {
     old_trust_until: Option<Instant>,
     /// For connections with an address, and not over a link that Spark found.
     by_address: watch::Sender<QuicConfigs>,
+    answering: Answering,
     senders: Senders,
     urgent: mpsc::Receiver<News>,
     bulk: mpsc::Receiver<News>,
@@ -130,7 +133,8 @@ impl Transport {
         let (senders, counters) =
             (Senders { urgent: urgent_sender, bulk: bulk_sender }, Arc::<Counters>::default());
         let (by_address, configs) = watch::channel(quic_configs(tls, KEEP_ALIVE_BY_ADDRESS)?);
-        tokio::spawn(handshake::listen(endpoint.clone(), configs, senders.urgent.clone(), counters.clone()));
+        let (answering, news) = (Answering::default(), senders.urgent.clone());
+        tokio::spawn(handshake::listen(endpoint.clone(), configs, answering.clone(), news, counters.clone()));
         let mut transport = Self {
             node,
             endpoint,
@@ -140,6 +144,7 @@ impl Transport {
             trust: tls.clone(),
             old_trust_until: None,
             by_address,
+            answering,
             senders,
             urgent,
             bulk,
@@ -179,8 +184,14 @@ impl Transport {
                 let config = address.map(|_| self.by_address.borrow().0.clone());
                 self.socket.set_dialing(&name, true);
                 let address = address.unwrap_or_else(|| socket::alias(&name));
-                let dial =
-                    handshake::dial(self.endpoint.clone(), config, address, self.node.clone(), name.clone());
+                let dial = handshake::dial(
+                    self.endpoint.clone(),
+                    config,
+                    address,
+                    self.node.clone(),
+                    name.clone(),
+                    self.answering.clone(),
+                );
                 let task = tokio::spawn(async move {
                     let report_stalls = async {
                         for patience in stall::DIAL_PATIENCE {
@@ -224,6 +235,11 @@ impl Transport {
             news = self.urgent.recv() => news,
             news = self.bulk.recv() => news,
         }
+    }
+
+    /// Whether more has arrived than [`Self::ready`] can give before the transport's tasks have run again.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.socket.has_backlog() || self.bulk.capacity() == 0 || self.urgent.capacity() == 0
     }
 
     /// News that is already here.

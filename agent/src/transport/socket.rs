@@ -6,7 +6,10 @@ use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket},
     pin::Pin,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
     task::{Context, Poll, ready},
 };
 
@@ -128,6 +131,8 @@ pub(super) struct AliasSocket {
     io: AsyncFd<UdpSocket>,
     state: UdpSocketState,
     is_in_vrf: bool,
+    /// Whether the last read has left datagrams waiting.
+    has_backlog: AtomicBool,
     neighbors: Neighbors,
 }
 
@@ -151,7 +156,11 @@ impl AliasSocket {
         #[allow(unsafe_code)]
         // SAFETY: a `UdpSocket` owns one open descriptor for as long as it lives, and the `AsyncFd` owns it.
         let io = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
-        Ok(Self { io, state, is_in_vrf: vrf.is_some(), neighbors })
+        Ok(Self { io, state, is_in_vrf: vrf.is_some(), has_backlog: false.into(), neighbors })
+    }
+
+    pub(super) fn has_backlog(&self) -> bool {
+        self.has_backlog.load(Ordering::Relaxed)
     }
 
     pub(super) fn set_dialing(&self, node: &NodeName, dialing: bool) {
@@ -228,6 +237,7 @@ impl quinn::AsyncUdpSocket for AliasSocket {
         buffers: &mut [IoSliceMut<'_>],
         metas: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
+        self.has_backlog.store(false, Ordering::Relaxed);
         loop {
             let mut guard = ready!(self.io.poll_read_ready(cx))?;
             let received = guard.try_io(|io| match self.is_in_vrf {
@@ -238,6 +248,8 @@ impl quinn::AsyncUdpSocket for AliasSocket {
                 // A batch that is not full has emptied the socket, and the next datagram wakes us again.
                 if count < buffers.len() {
                     guard.clear_ready();
+                } else {
+                    self.has_backlog.store(true, Ordering::Relaxed);
                 }
                 for (meta, buffer) in metas[..count].iter_mut().zip(buffers.iter()) {
                     self.neighbors.translate(meta, buffer);
