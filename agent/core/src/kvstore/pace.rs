@@ -16,7 +16,7 @@ const HEAD_START: Duration = Duration::from_millis(10);
 /// A link that has missed changes and is in use for this long syncs. While the root changes, most are only for a moment.
 const SETTLING: Duration = Duration::from_millis(40);
 /// For so long a new link of a node with many is expected to be left out of the tree that is being elected.
-const ELECTION: Duration = Duration::from_secs(2);
+const ELECTION: Duration = Duration::from_secs(5);
 
 pub(crate) struct Pace {
     part: Part,

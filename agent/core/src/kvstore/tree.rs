@@ -31,7 +31,7 @@ const MAX_ROOTS: usize = 256;
 /// With no more peers than this, an elected tree would save a node little, and send news the long way round a ring.
 const FEW_PEERS: usize = 2;
 /// With so many, a node that floods on all links until the tree stands would send most of a start many times over.
-const MANY_PEERS: usize = 8;
+const MANY_PEERS: usize = 4;
 
 /// What a link is to the floods.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
