@@ -215,8 +215,7 @@ impl Engine {
                     () = &mut timer => {}
                 }
             }
-            self.catch_up().await;
-            self.take_what_is_ready()?;
+            self.take_what_is_ready().await?;
         };
         self.finish(exit).await
     }
@@ -239,35 +238,29 @@ impl Engine {
         }
     }
 
-    /// Reads what peers have sent before anything is computed or sent on. A node with many peers that answered each few
-    /// messages with a flood to all of them would fall ever further behind. A link's news waits for none of this.
+    /// Takes the news that has piled up before anything is computed or sent on. A node with many peers that answered
+    /// each few messages with a flood to all of them would fall ever further behind. A loss waits for none of this.
     async fn catch_up(&mut self) {
         for _ in 0..CATCH_UP_TURNS {
-            if !self.transport.is_behind() {
+            let is_behind = self.transport.is_behind();
+            for _ in 0..BATCH {
+                let Some(event) = self.watcher.next().now_or_never() else { break };
+                self.link_changed(event);
+            }
+            self.empty_inbox();
+            // Its queues are short, and nothing fills them meanwhile.
+            while let Some(news) = self.transport.ready() {
+                self.peer_spoke(news);
+            }
+            if !is_behind || self.node.has_urgent_news() {
                 return;
             }
-            if let Some(event) = self.watcher.next().now_or_never() {
-                return self.link_changed(event);
-            }
-            self.hear_peers();
             task::yield_now().await;
         }
     }
 
-    fn hear_peers(&mut self) {
-        // Its queues are short, and nothing fills them meanwhile.
-        while let Some(news) = self.transport.ready() {
-            self.peer_spoke(news);
-        }
-    }
-
-    fn take_what_is_ready(&mut self) -> Result<()> {
-        for _ in 0..BATCH {
-            let Some(event) = self.watcher.next().now_or_never() else { break };
-            self.link_changed(event);
-        }
-        self.empty_inbox();
-        self.hear_peers();
+    async fn take_what_is_ready(&mut self) -> Result<()> {
+        self.catch_up().await;
         if let Ok(call) = self.calls.try_recv() {
             // A new subscriber's snapshot must not be followed by changes that it already holds.
             self.poll(Instant::now());

@@ -40,6 +40,8 @@ pub struct Area {
     pub(crate) has_older_node: bool,
     pub(super) counters: Counters,
     changes: Vec<Change>,
+    /// Whether a peer has sent one of them as news of a loss.
+    pub(crate) has_heard_of_loss: bool,
     /// The size of the values that patches have been tried on since the changes were last taken.
     patched_bytes: usize,
     pub(super) comparisons: Vec<Comparison>,
@@ -72,6 +74,7 @@ impl Area {
             has_older_node: false,
             counters: Counters::default(),
             changes: Vec::new(),
+            has_heard_of_loss: false,
             patched_bytes: 0,
             comparisons: Vec::new(),
             heard: BTreeMap::new(),
@@ -105,7 +108,7 @@ impl Area {
     }
 
     pub(super) fn take_changes(&mut self) -> Vec<Change> {
-        self.patched_bytes = 0;
+        (self.patched_bytes, self.has_heard_of_loss) = (0, false);
         std::mem::take(&mut self.changes)
     }
 
@@ -270,6 +273,7 @@ impl Area {
                 Ok((key, merged)) => {
                     self.flood(&key, merged, Some(from), now);
                     if is_loss && merged == Merged::Value {
+                        self.has_heard_of_loss = true;
                         self.sessions().for_each(|session| session.pass_on_urgently(&key));
                     }
                     if let Some(record) = self.store.get(&key) {

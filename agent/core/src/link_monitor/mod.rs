@@ -227,6 +227,10 @@ impl LinkMonitor {
         (self.changes.adjacencies, self.changes.urgent) = (true, true);
     }
 
+    pub(crate) fn has_urgent_news(&self) -> bool {
+        self.changes.urgent
+    }
+
     pub(crate) fn take_commands(&mut self) -> Vec<Command> {
         std::mem::take(&mut self.changes.commands)
     }

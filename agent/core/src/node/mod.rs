@@ -275,6 +275,11 @@ impl Node {
         std::mem::take(&mut self.outputs)
     }
 
+    /// Whether an input since the last poll tells of a loss, here or elsewhere, so that the next must not be put off.
+    pub fn has_urgent_news(&self) -> bool {
+        self.links.has_urgent_news() || self.kv.areas().any(|area| area.has_heard_of_loss)
+    }
+
     /// When [`Self::poll`] is next due, if no input comes first.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let publishing =
