@@ -7,10 +7,11 @@
 use std::time::{Duration, Instant};
 
 /// Floods and syncs bring the new keys well within this. A node that sends none had nothing new to say.
-const CATCHING_UP: Duration = Duration::from_secs(1);
+pub(super) const CATCHING_UP: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Contact {
+    /// It is out of reach, and has never been in reach with its present links.
     #[default]
     NeverReached,
     InReach,
@@ -33,7 +34,7 @@ impl Contact {
     }
 
     pub(super) fn after_new_links(self) -> Self {
-        if matches!(self, Self::Back { .. }) { Self::InReach } else { self }
+        if self.is_reached() { Self::InReach } else { Self::NeverReached }
     }
 
     /// Whether routes may lead through the node.

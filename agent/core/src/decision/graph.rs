@@ -6,7 +6,7 @@ use typed_index_collections::TiVec;
 use weft_proto::{Map, Metric, NodeName, Prefix, wire::routing::AdjacencyDb};
 use weft_spark::NeighborId;
 
-use super::contact::Contact;
+use super::contact::{CATCHING_UP, Contact};
 use crate::{
     NodeId,
     features::{Feature, Features},
@@ -129,6 +129,13 @@ impl TopologyChange {
     }
 }
 
+/// The end of a link whose other end has given it up while catching up. If this one does too, the link has failed.
+struct LinkEnd {
+    node: NodeId,
+    link: (NodeId, u32, u32),
+    until: Instant,
+}
+
 /// The nodes and links of one area, as seen by the node [`NodeId::SELF`].
 pub struct Graph {
     nodes: TiVec<NodeId, Node>,
@@ -140,6 +147,7 @@ pub struct Graph {
     traits_changed: bool,
     /// Whether a half-link that was in service has gone, or is held, since the last resolve.
     lost_link: bool,
+    awaited_ends: Vec<LinkEnd>,
     /// What every node understands, as of the last [`Graph::resolve`].
     features: Features,
     half_links: usize,
@@ -156,6 +164,7 @@ impl Graph {
             originators: BTreeSet::new(),
             traits_changed: false,
             lost_link: false,
+            awaited_ends: Vec::new(),
             features: Features::default(),
             half_links: 0,
             compacted_at: 0,
@@ -358,20 +367,33 @@ impl Graph {
     /// The same for this node's routes. A link fails only if they may lead over it, and an end with a current key
     /// has given it up.
     pub(super) fn resolve_for_routes(&mut self, now: Instant) -> (TopologyChange, BTreeSet<NodeName>) {
+        let mut awaited = std::mem::take(&mut self.awaited_ends);
+        awaited.retain(|end| now < end.until);
         let (change, originators) = self.resolve_by(|graph, from, lost| {
-            let gave_up = |end: NodeId, link| {
-                let (node, links) = (graph.node(end), graph.node(end).half_links());
-                let offered = links.binary_search_by_key(&link, HalfLink::link).map(|at| &links[at]);
-                !node.contact.is_catching_up(now) && !offered.is_ok_and(HalfLink::is_for_our_use)
-            };
-            graph.node(from).contact.is_reached()
-                && (gave_up(from, lost.link()) || gave_up(lost.to, (from, lost.remote_ifindex, lost.ifindex)))
+            let ends = [(from, lost.link()), (lost.to, (from, lost.remote_ifindex, lost.ifindex))];
+            let current = ends.into_iter().filter(|&(node, _)| {
+                graph.node(from).contact.is_reached() && !graph.node(node).contact.is_catching_up(now)
+            });
+            let current = current.map(|(node, link)| LinkEnd { node, link, until: now + CATCHING_UP });
+            if current.clone().any(|end| !graph.offers(&end)) {
+                return true;
+            }
+            awaited.extend(current);
+            false
         });
+        let is_confirmed = awaited.extract_if(.., |end| !self.offers(end)).count() > 0;
+        let change = if is_confirmed { TopologyChange::Failure } else { change };
+        self.awaited_ends = awaited;
         for name in &originators {
             let contact = &mut self.nodes[self.ids[name]].contact;
             *contact = contact.after_new_links();
         }
         (change, originators)
+    }
+
+    fn offers(&self, end: &LinkEnd) -> bool {
+        let links = self.node(end.node).half_links();
+        links.binary_search_by_key(&end.link, HalfLink::link).is_ok_and(|at| links[at].is_for_our_use())
     }
 
     /// Takes note of the nodes that an SPF from this one `reaches`.
@@ -383,7 +405,7 @@ impl Graph {
 
     fn resolve_by(
         &mut self,
-        is_failure: impl Fn(&Self, NodeId, &Edge) -> bool,
+        mut is_failure: impl FnMut(&Self, NodeId, &Edge) -> bool,
     ) -> (TopologyChange, BTreeSet<NodeName>) {
         let mut change = TopologyChange::None;
         self.lost_link = false;
@@ -414,7 +436,7 @@ impl Graph {
     /// Drops the names that nothing refers to any more, whenever the graph has doubled. This renumbers the
     /// nodes, so it goes between a resolve and an SPF.
     pub(super) fn compact(&mut self) {
-        if self.nodes.len() < 2 * self.compacted_at.max(32) {
+        if self.nodes.len() < 2 * self.compacted_at.max(32) || !self.awaited_ends.is_empty() {
             return;
         }
         let mut used: TiVec<NodeId, bool> = self.nodes.iter().map(|node| node.advertised.is_some()).collect();

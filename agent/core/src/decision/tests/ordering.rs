@@ -70,6 +70,30 @@ fn any_other_loss_near_a_node_that_is_back_is_a_failure() {
 }
 
 #[test]
+fn a_loss_that_a_returning_node_reports_is_a_failure_once_the_other_end_agrees() {
+    let mut fabric = with_old_keys();
+    fabric.edit(0, 1, |db| db.adjacencies[1].metric = 100);
+    fabric.edit(0, 5, |db| drop(db.adjacencies.remove(0)));
+    fabric.compute();
+    assert_eq!(fabric.via(P), [1]);
+    fabric.edit(0, 1, |db| drop(db.adjacencies.pop()));
+    fabric.compute();
+    assert_eq!(fabric.via(P), [2]);
+}
+
+#[test]
+fn a_node_whose_new_key_came_before_its_return_has_nothing_to_catch_up() {
+    let mut fabric = with_old_keys();
+    let joined = fabric.dbs[&(0, 1)].clone();
+    fabric.edit(0, 1, |db| drop(db.adjacencies.pop()));
+    fabric.compute();
+    fabric.edit(0, 5, |db| db.adjacencies[0].metric = 11);
+    fabric.edit(0, 1, |db| *db = joined);
+    fabric.compute();
+    assert_eq!(via_after_change_and_loss(fabric, 5), [2]);
+}
+
+#[test]
 fn dropping_one_of_several_next_hops_does_not_wait() {
     let mut fabric = Fabric::new("", &[DIAMOND]);
     fabric.advertise(0, 3, &[P], "");
