@@ -39,9 +39,9 @@ use weft_core::{
     node::{Input, Node, Output},
 };
 
-/// The most inputs of one kind between two polls of the node, which bounds how long a reroute waits.
+/// The most link events that are taken at once, and the most calls that wait.
 const BATCH: usize = 32;
-/// QUIC reads about 32 datagrams in each.
+/// The most turns of reading between two polls of the node. QUIC reads about 32 datagrams in each.
 const CATCH_UP_TURNS: usize = 32;
 /// How long an exit waits for a write to the kernel or the disk that is under way.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);

@@ -15,8 +15,14 @@ pub(super) struct Answering(watch::Sender<BTreeMap<SocketAddr, usize>>);
 /// One of them, until it is dropped.
 pub(super) struct Answer(Answering, SocketAddr);
 
+/// The socket reports an IPv4 sender as an IPv6 address.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
 impl Answering {
     pub(super) fn begin(&self, from: SocketAddr) -> Answer {
+        let from = canonical(from);
         self.0.send_modify(|all| *all.entry(from).or_default() += 1);
         Answer(self.clone(), from)
     }
@@ -27,7 +33,7 @@ impl Answering {
         peer: SocketAddr,
         dial: impl Fn() -> F,
     ) -> T {
-        let mut all = self.0.subscribe();
+        let (mut all, peer) = (self.0.subscribe(), canonical(peer));
         loop {
             tokio::select! {
                 biased;
@@ -60,7 +66,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_dial_gives_way_to_its_own_peers_handshakes_and_starts_afresh_after_them() {
-        let [peer, other] = ["[100::1]:1", "[100::2]:1"].map(|it| it.parse().unwrap());
+        let [peer, mapped, other] =
+            ["192.0.2.1:1", "[::ffff:192.0.2.1]:1", "[100::2]:1"].map(|it| it.parse().unwrap());
         let (answering, attempts) = (Answering::default(), Cell::new(0));
         let attempt = || async {
             attempts.set(attempts.get() + 1);
@@ -70,7 +77,7 @@ mod tests {
         let mut dial = pin!(answering.give_way(peer, attempt));
         assert_eq!((dial.as_mut().now_or_never(), attempts.get()), (None, 1));
 
-        let [first, second] = [answering.begin(peer), answering.begin(peer)];
+        let [first, second] = [peer, mapped].map(|from| answering.begin(from));
         drop(first);
         assert_eq!(tokio::time::timeout(2 * TAKING, dial.as_mut()).await.ok(), None);
         drop(second);

@@ -316,11 +316,13 @@ impl Decision {
 
     fn next_spf(&self, now: Instant) -> Instant {
         // Beside an older node, ordered updates go by a timer that leaves no room for a wait.
-        let is_urgent = self
-            .areas
-            .iter_enumerated()
-            .any(|(id, area)| area.graph.has_lost_link() || self.orders_by_timer(id));
+        let is_urgent = self.has_lost_link() || self.areas.keys().any(|id| self.orders_by_timer(id));
         self.spf_limit.ready_at(now).max(if is_urgent { now } else { self.unhurried_limit.ready_at(now) })
+    }
+
+    /// Whether a link has gone that the routes have yet to follow.
+    pub(crate) fn has_lost_link(&self) -> bool {
+        self.areas.iter().any(|area| area.graph.has_lost_link())
     }
 
     pub(crate) fn known_nodes(&self) -> usize {

@@ -26,6 +26,13 @@ use super::{
 /// A few bytes of patch make a whole value. Beyond this much between two polls, the values are asked for instead.
 const MAX_PATCHED_BYTES: usize = 16 << 20;
 
+/// How a change has come from a peer.
+#[derive(Clone, Copy)]
+struct Relay<'a> {
+    from: &'a NodeName,
+    is_loss: bool,
+}
+
 /// One area's replica.
 pub struct Area {
     pub(super) name: AreaName,
@@ -40,8 +47,8 @@ pub struct Area {
     pub(crate) has_older_node: bool,
     pub(super) counters: Counters,
     changes: Vec<Change>,
-    /// Whether a peer has sent one of them as news of a loss.
-    pub(crate) has_heard_of_loss: bool,
+    /// Whether a peer has sent or asked for what may be news of a loss, since the changes were last taken.
+    pub(crate) has_urgent_news: bool,
     /// The size of the values that patches have been tried on since the changes were last taken.
     patched_bytes: usize,
     pub(super) comparisons: Vec<Comparison>,
@@ -74,7 +81,7 @@ impl Area {
             has_older_node: false,
             counters: Counters::default(),
             changes: Vec::new(),
-            has_heard_of_loss: false,
+            has_urgent_news: false,
             patched_bytes: 0,
             comparisons: Vec::new(),
             heard: BTreeMap::new(),
@@ -108,7 +115,7 @@ impl Area {
     }
 
     pub(super) fn take_changes(&mut self) -> Vec<Change> {
-        (self.patched_bytes, self.has_heard_of_loss) = (0, false);
+        (self.patched_bytes, self.has_urgent_news) = (0, false);
         std::mem::take(&mut self.changes)
     }
 
@@ -229,15 +236,15 @@ impl Area {
     }
 
     /// Floods a change, but not back to where it came from, and tells local subscribers.
-    fn flood(&mut self, key: &Key, merged: Merged, from: Option<&NodeName>, now: Instant) {
+    fn flood(&mut self, key: &Key, merged: Merged, relay: Option<Relay>, now: Instant) {
         let round = self.churn.changed(now);
         let (round, rest_at) =
             (if is_reserved(key) && !self.has_older_node { round } else { now }, now + self.churn.rest(now));
-        let may_wait = from.is_some() && is_reserved(key) && !self.has_older_node;
+        let may_wait = relay.is_some_and(|relay| !relay.is_loss) && is_reserved(key) && !self.has_older_node;
         for (name, peer) in &mut self.peers {
             let Some(session) = &mut peer.session else { continue };
             session.pace.store_changed(rest_at);
-            if Some(name) == from {
+            if relay.is_some_and(|relay| relay.from == name) {
                 session.outbox.cancel(key);
             } else if !(may_wait && session.pace.awaits_election(rest_at, now))
                 && session.pace.admits(session.outbox.len() == 0, round, now)
@@ -271,9 +278,11 @@ impl Area {
             };
             match merged {
                 Ok((key, merged)) => {
-                    self.flood(&key, merged, Some(from), now);
+                    // An older node does not mark its losses.
+                    self.has_urgent_news |=
+                        is_loss || (self.has_older_node && Lane::of(&key) == Lane::Adjacency);
+                    self.flood(&key, merged, Some(Relay { from, is_loss }), now);
                     if is_loss && merged == Merged::Value {
-                        self.has_heard_of_loss = true;
                         self.sessions().for_each(|session| session.pass_on_urgently(&key));
                     }
                     if let Some(record) = self.store.get(&key) {
@@ -290,6 +299,7 @@ impl Area {
                 }
                 Err(Refusal::Lost { .. } | Refusal::Expired) => self.counters.stale += 1,
                 Err(Refusal::NothingToRefresh) => {
+                    self.has_urgent_news |= is_loss;
                     if let Some(peer) = peer {
                         peer.request_value(&value.key, is_loss);
                     }
@@ -355,6 +365,7 @@ impl Area {
         match body {
             Body::Want(want) => {
                 for (key, _) in want.keys.iter().filter_map(|key| self.store.entry(key)) {
+                    self.has_urgent_news |= Lane::of(key) == Lane::Adjacency;
                     session.send_now(key);
                 }
                 return;

@@ -123,12 +123,12 @@ fn a_key_that_changes_while_it_waits_is_sent_once() {
 fn a_loss_goes_first_and_passes_its_urgency_to_no_other_key() {
     let mut bench = Bench::new();
     bench.flood_value(1, value(3, "adj:r3", 1, "more links"), false);
-    assert!(!bench.area().has_heard_of_loss);
+    assert!(!bench.area().has_urgent_news);
     bench.flood_value(1, value(4, "adj:r4", 1, "fewer links"), true);
     assert_eq!(bench.urgencies(), [("adj:r4".into(), true), ("adj:r3".into(), false)]);
-    assert!(bench.area().has_heard_of_loss);
+    assert!(bench.area().has_urgent_news);
     bench.kv.take_changes();
-    assert!(!bench.area().has_heard_of_loss);
+    assert!(!bench.area().has_urgent_news);
 }
 
 #[test]

@@ -275,9 +275,11 @@ impl Node {
         std::mem::take(&mut self.outputs)
     }
 
-    /// Whether an input since the last poll tells of a loss, here or elsewhere, so that the next must not be put off.
+    /// Whether a loss, here or elsewhere, is still to be flooded or routed round, so that no poll may be put off.
     pub fn has_urgent_news(&self) -> bool {
-        self.links.has_urgent_news() || self.kv.areas().any(|area| area.has_heard_of_loss)
+        self.links.has_urgent_news()
+            || self.decision.has_lost_link()
+            || self.kv.areas().any(|area| area.has_urgent_news)
     }
 
     /// When [`Self::poll`] is next due, if no input comes first.
